@@ -1,0 +1,55 @@
+//go:build unix
+
+package rawio
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const supported = true
+
+// Read reads into a non-empty b.
+func Read(fd uintptr, b []byte) (int, error) {
+	n, err := attempt("read", read, fd, b)
+	if n == 0 && err == nil {
+		err = io.EOF
+	}
+	return n, err
+}
+
+// Write writes as much of a non-empty b as the socket takes now.
+func Write(fd uintptr, b []byte) (int, error) { return attempt("write", write, fd, b) }
+
+func attempt(name string, call func(int, []byte) (int, error), fd uintptr, b []byte) (int, error) {
+	for {
+		switch n, err := call(int(fd), b); err { //nolint:errorlint // a bare errno
+		case nil:
+			return n, nil
+		case syscall.EAGAIN:
+			return 0, ErrWouldBlock
+		case syscall.EINTR:
+		default:
+			return 0, os.NewSyscallError(name, err)
+		}
+	}
+}
+
+// HungUp reports whether the peer of a socket, whose input has ended, can no
+// longer read either. TCP only learns that after something is written.
+func HungUp(c net.Conn) (gone bool) {
+	raw := Of(Unwrap(c))
+	if raw == nil {
+		return false
+	}
+	err := raw.Control(func(fd uintptr) {
+		fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}
+		_, err := unix.Poll(fds, 0)
+		gone = err == nil && fds[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
+	})
+	return gone || err != nil
+}
