@@ -89,7 +89,7 @@ func CheckName(name string) error {
 	switch {
 	case name == "":
 		return errors.New("the name is empty")
-	case strings.Contains(name, tokenPrefix) && len(name) >= tokenLength:
+	case tokenLike.MatchString(name):
 		return errors.New("that is a token, where the name of one is expected")
 	case lower == Owner, lower == Anonymous, lower == "rpcd", strings.HasPrefix(lower, "uid:"):
 		return fmt.Errorf("the name %q is reserved; choose another", name)
@@ -98,8 +98,3 @@ func CheckName(name string) error {
 	}
 	return nil
 }
-
-const (
-	tokenPrefix = "rpcd_"
-	tokenLength = len(tokenPrefix) + 64
-)
