@@ -1,0 +1,7 @@
+package daemon
+
+import "github.com/spf13/cobra"
+
+func (a *app) tokenCommand() *cobra.Command {
+	return &cobra.Command{Use: "token", Short: "Create, list and revoke tokens"}
+}

@@ -1,0 +1,130 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rpcd/rpcd/ack"
+	"github.com/rpcd/rpcd/client"
+	"github.com/rpcd/rpcd/internal/certs"
+	"github.com/rpcd/rpcd/internal/codec"
+	"github.com/rpcd/rpcd/internal/config"
+	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/internal/sock"
+)
+
+// A remote is the daemon that a client command talks to.
+type remote struct {
+	app   *app
+	flags struct{ addr, tokenFile, ca, cert, key string }
+
+	// Set by resolve.
+	addr  sock.Addr
+	token string
+	tls   *tls.Config // nil unless a flag asks for TLS
+}
+
+// addClientFlags gives cmd and its subcommands the flags that say where the
+// daemon is and how to log in.
+func (a *app) addClientFlags(cmd *cobra.Command) *remote {
+	r, flags := &remote{app: a}, cmd.PersistentFlags()
+	flags.StringVar(&r.flags.addr, "addr", "", "the daemon's `address`: a socket path, host:port or tls://host:port (or RPCD_ADDR)")
+	flags.StringVar(&r.flags.tokenFile, "token-file", "", "log in with the token in this `file` (or put the token in RPCD_TOKEN)")
+	flags.StringVar(&r.flags.ca, "ca", "", "use TLS, and trust the certificates in this `file` (or RPCD_CA)")
+	flags.StringVar(&r.flags.cert, "cert", "", "present the client certificate in this `file` (or RPCD_CERT)")
+	flags.StringVar(&r.flags.key, "key", "", "the `file` with that certificate's key (or RPCD_KEY)")
+	return r
+}
+
+// resolve fills in addr, token and tls from the flags, else the environment,
+// else the configuration.
+func (r *remote) resolve() (err error) {
+	address := cmp.Or(r.flags.addr, os.Getenv("RPCD_ADDR"))
+	if address == "" {
+		cfg, err := config.Load(r.app.configFile)
+		if err != nil {
+			return err
+		}
+		if address = cfg.Listen.Socket; address == "" {
+			return cfg.Errorf("listen.socket", "is off; say where the daemon is with --addr")
+		}
+	}
+	if r.addr, err = sock.Parse(address); err != nil {
+		return err
+	}
+	if r.token = strings.TrimSpace(os.Getenv("RPCD_TOKEN")); r.flags.tokenFile != "" {
+		if r.token, err = readToken(r.flags.tokenFile); err != nil {
+			return fmt.Errorf("--token-file: %w", err)
+		}
+	}
+	ca := cmp.Or(r.flags.ca, os.Getenv("RPCD_CA"))
+	cert, key := cmp.Or(r.flags.cert, os.Getenv("RPCD_CERT")), cmp.Or(r.flags.key, os.Getenv("RPCD_KEY"))
+	if ca != "" || cert != "" || key != "" {
+		r.tls, err = certs.Client(ca, cert, key)
+	}
+	return err
+}
+
+// readToken never quotes the path in an error: it may be the token itself.
+func readToken(path string) (string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", fmt.Errorf("cannot open it: %w", errors.Unwrap(err))
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, 16<<10))
+	token := strings.TrimSpace(string(data))
+	if err == nil && token == "" {
+		err = errors.New("the file is empty")
+	}
+	return token, err
+}
+
+// open returns a client, which connects when first used.
+func (r *remote) open() (*client.Client, error) {
+	if err := r.resolve(); err != nil {
+		return nil, err
+	}
+	return client.New(r.addr.String(), &client.Options{Token: r.token, TLS: r.tls}), nil
+}
+
+// call makes one call on a connection of its own, and decodes the ACK's data
+// into result unless that is nil. Its error is ready for RunE to return.
+func (r *remote) call(ctx context.Context, method string, params, result any) error {
+	c, err := r.open()
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	data, err := client.Call[json.RawMessage](ctx, c, method, params)
+	if err == nil && result != nil {
+		err = codec.Unmarshal(data, result)
+	}
+	return r.explain(err)
+}
+
+// explain gives an error of dialling or calling its exit status and, where
+// there is one, its remedy.
+func (r *remote) explain(err error) error {
+	if _, failed := errors.AsType[*ack.Error](err); failed || err == nil {
+		return err
+	}
+	switch {
+	case rpcerr.ReasonOf(err) == rpcerr.Unauthenticated && r.token == "":
+		err = fmt.Errorf("%w\ngive a token with --token-file or RPCD_TOKEN", err)
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+		err = fmt.Errorf("no daemon is running at %s\nstart one with: %s serve", r.addr.Address, r.app.invocation())
+	}
+	return connectionError(err)
+}
