@@ -190,8 +190,12 @@ func decodeError(err error, data []byte) error {
 	if len(semantic.JSONValue) > 0 { // it may be a map's key
 		got = semantic.JSONValue
 	}
+	t := semantic.GoType
+	if t != nil && t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
 	var f *failure
-	switch t := semantic.GoType; {
+	switch {
 	case t == timeType:
 		f = mismatch(`an RFC 3339 time such as "2006-01-02T15:04:05Z"`, got)
 	case t == durationType:
