@@ -33,8 +33,7 @@ type Daemon struct {
 	// and output, and no tokens, listeners, plugins or upstreams.
 	standalone bool
 
-	access accessState
-	mcp    mcpState
+	mcp mcpState
 
 	listeners []listener
 	stops     []func(context.Context) error

@@ -17,6 +17,7 @@ import (
 
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/client"
+	"github.com/rpcd/rpcd/internal/bom"
 	"github.com/rpcd/rpcd/internal/certs"
 	"github.com/rpcd/rpcd/internal/codec"
 	"github.com/rpcd/rpcd/internal/config"
@@ -83,7 +84,7 @@ func readToken(path string) (string, error) {
 		return "", fmt.Errorf("cannot open it: %w", errors.Unwrap(err))
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, 16<<10))
+	data, err := io.ReadAll(io.LimitReader(bom.NewReader(f), 16<<10))
 	token := strings.TrimSpace(string(data))
 	if err == nil && token == "" {
 		err = errors.New("the file is empty")

@@ -46,7 +46,7 @@ type Listen struct {
 	HTTP         string         `key:"http" as:"http"`
 	AllowFrom    []netip.Prefix `key:"allow_from" as:"cidr"`
 	AllowHosts   []string       `key:"allow_hosts" as:"host"`     // Host headers, beyond the listener's own
-	AllowOrigins []string       `key:"allow_origins" as:"origin"` // scheme://host[:port] in lower case, or "*"
+	AllowOrigins []string       `key:"allow_origins" as:"origin"` // scheme://host[:port] in lower case
 }
 
 // TLS names PEM files. Cert and Key are both set or both empty.

@@ -191,8 +191,8 @@ func parseHost(text string) (string, error) {
 
 func parseOrigin(text string) (string, error) {
 	origin := strings.ToLower(strings.TrimSuffix(text, "/"))
-	if u, err := url.Parse(origin); origin != "*" && (err != nil || u.Host == "" || origin != u.Scheme+"://"+u.Host) {
-		return "", expected("an origin such as https://app.example.com", text)
+	if u, err := url.Parse(origin); err != nil || u.Host == "" || origin != u.Scheme+"://"+u.Host || strings.Contains(origin, "*") {
+		return "", expected("one origin, with no wildcard, such as https://app.example.com", text)
 	}
 	return origin, nil
 }

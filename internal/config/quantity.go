@@ -83,7 +83,8 @@ func showSize(v any) any {
 // parseDuration refuses a bare number: some would mean seconds by it, and some
 // milliseconds.
 func parseDuration(text string) (time.Duration, error) {
-	if d, err := time.ParseDuration(strings.ToLower(text)); err == nil && d > 0 {
+	compact := strings.NewReplacer("h ", "h", "m ", "m").Replace(strings.ToLower(text))
+	if d, err := time.ParseDuration(compact); err == nil && d > 0 {
 		return d, nil
 	}
 	n, name, ok := splitNumber(text)

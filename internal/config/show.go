@@ -9,33 +9,30 @@ import (
 
 const hidden = "REDACTED"
 
-// A Member is a setting or a section, ready to show. Value is a string, number
-// or boolean, a []any of values, or a []Member.
-type Member struct {
-	Key    string
-	Value  any
-	Source string // as [Config.Source]
+// A member is a setting or a section, ready to show.
+type member struct {
+	key    string
+	value  any // a string, number or boolean, nil if not set, a []any or a []member
+	source string
 }
 
-// Show returns every setting, in order, in a form that [Load] reads back, but
-// with secrets hidden.
-func (c *Config) Show() []Member { return c.show(reflect.ValueOf(c).Elem(), "", false) }
+func (c *Config) members() []member { return c.show(reflect.ValueOf(c).Elem(), "", false) }
 
-func (c *Config) show(section reflect.Value, prefix string, omitZero bool) []Member {
-	var all []Member
+func (c *Config) show(section reflect.Value, prefix string, omitZero bool) []member {
+	var all []member
 	for f, field := range section.Fields() {
 		key := f.Tag.Get("key")
 		if key == "" || omitZero && field.IsZero() {
 			continue
 		}
-		m := Member{Key: key, Source: c.Source(prefix + key)}
+		m := member{key: key, source: c.Source(prefix + key)}
 		switch form := f.Tag.Get("as"); {
 		case field.Kind() == reflect.Struct:
-			m.Value = c.show(field, prefix+key+".", false)
+			m.value = c.show(field, prefix+key+".", false)
 		case form == "path" && field.IsZero(), form == "glob" && field.IsZero():
 			// not set, which an empty path or list would not say
 		default:
-			m.Value = c.showValue(field, form)
+			m.value = c.showValue(field, form)
 		}
 		all = append(all, m)
 	}
