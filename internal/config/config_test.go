@@ -217,7 +217,7 @@ func TestValuesAsPeopleWriteThem(t *testing.T) {
 		{"listen.allow_origins", []string{"https://a.example:8443"}, []string{"https://A.example:8443/"}},
 		{"auth.required", true, []string{"true", "True", "yes", "on", `"true"`, "1"}},
 		{"data_dir", filepath.Join(home, "d"), []string{"~/d", "$HOME/d", "${HOME}/d", home + "/d/"}},
-		{"workspace.roots", []string{home}, []string{"~", "[~]", "~/"}},
+		{"workspace.roots", []string{home}, []string{`"~"`, "[~]", "~/"}},
 		{"workspace.roots", []string{dir, filepath.Dir(dir)}, []string{"[., ..]"}},
 		{"workspace.roots", []string{}, []string{"[]"}},
 		{"workspace.roots", []string(nil), []string{""}},

@@ -112,7 +112,8 @@ func explainSyntax(err error, data []byte) error {
 	}
 	for _, slip := range []struct{ pattern, remedy string }{
 		{`(?m)^ *\t`, "indent with spaces, not tabs"},
-		{`(?m)^ *\x{a0}`, "indent with plain spaces, not no-break spaces"},
+		{`(?m)(^ *|:|-)\x{a0}`, "this line has a no-break space, as pasted text often does; retype its spaces"},
+		{"(?m)^```", "remove the Markdown fence"},
 		{`(?m)(: |- |\[|, )\*`, `put a value that starts with "*" in quotes`},
 		{`(?m)(: |- |\[|, )\[[0-9a-fA-F:]+\]:`, "put an IPv6 address in quotes"},
 		{`"[A-Za-z]:\\[^\\]`, "put a Windows path in single quotes"},
@@ -126,9 +127,8 @@ func explainSyntax(err error, data []byte) error {
 	return fmt.Errorf("%d: not valid YAML: %s", line, message)
 }
 
-// isNull does not count "~", which people write for their home folder.
 func isNull(n *yaml.Node) bool {
-	return n == nil || n.Kind == yaml.ScalarNode && n.Tag == "!!null" && n.Value != "~"
+	return n == nil || n.Kind == yaml.ScalarNode && n.Tag == "!!null"
 }
 
 func unalias(n *yaml.Node) *yaml.Node {
@@ -150,6 +150,7 @@ func members(mapping *yaml.Node) iter.Seq2[*yaml.Node, *yaml.Node] {
 }
 
 // elements returns the items of a sequence, less any dash left on its own.
+// Nobody lists a null on purpose, so "~" is kept as text.
 func elements(sequence *yaml.Node) []*yaml.Node {
 	var items []*yaml.Node
 	for _, item := range sequence.Content {

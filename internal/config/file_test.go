@@ -43,7 +43,7 @@ func TestFilesAsEditorsSaveThem(t *testing.T) {
 			t.Errorf("%s: read %q and %v", name, c.DataDir, c.Limits.CallTimeout)
 		}
 	}
-	for _, empty := range []string{"", "\n", "\ufeff", "\xff\xfe", "# nothing\n", "---\n", "{}", "limits:\n"} {
+	for _, empty := range []string{"", "\n", "\ufeff", "\xff\xfe", "# nothing\n", "---\n", "{}", "limits:\n", "limits: ~", "limits: {rate: ~}"} {
 		if keys := differing(load(t, ""), load(t, file(t, empty))); keys != nil {
 			t.Errorf("%q changes %v", empty, keys)
 		}
@@ -84,6 +84,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"listen: {tcp: 7000, http: 7000}":    "listen.http: 127.0.0.1:7000 is already the address of listen.tcp",
 		"listen: {allow_from: [10.0.0/8]}":   "expected an address or a range",
 		"listen: {allow_origins: ['*']}":     "no wildcard",
+		"workspace: {roots: ~}":              "write ~/ for the home folder",
+		"log:\u00a0\n  level: info":          "no-break space",
 		"auth: {required: maybe}":            "expected true or false",
 		"tls: {cert: a.pem}":                 "tls.cert: needs tls.key too",
 		"data_dir: $RPCD_NOWHERE/d":          "RPCD_NOWHERE is not set",

@@ -135,7 +135,7 @@ func parseCIDR(text string) (netip.Prefix, error) {
 
 func isOff(text string) bool {
 	switch strings.ToLower(text) {
-	case "", "off", "false", "no", "none", "~":
+	case "", "off", "false", "no", "none":
 		return true
 	}
 	return false

@@ -47,13 +47,16 @@ func collect(root value, all []setting, prefix string) (found map[string]any, pr
 		}
 		for name, node := range members(v.node) {
 			key := prefix + name.Value
+			i := slices.IndexFunc(all, func(s setting) bool { return s.key == key })
 			switch _, twice := found[key]; {
 			case slices.ContainsFunc(all, func(s setting) bool { return strings.HasPrefix(s.key, key+".") }):
 				walk(v.at(node), key+".")
-			case !slices.ContainsFunc(all, func(s setting) bool { return s.key == key }):
+			case i < 0:
 				problems = append(problems, unknownKey(v.at(name), all, prefix))
 			case twice:
 				problems = append(problems, v.at(name).errorf(key, "already set on line %d; keep one of them", found[key].(value).node.Line))
+			case isNull(node) && node.Value == "~" && all[i].form == "path":
+				problems = append(problems, v.at(node).errorf(key, `a lone ~ is YAML for "nothing"; write ~/ for the home folder, or remove it`))
 			case !isNull(node):
 				found[key] = v.at(node)
 			}
