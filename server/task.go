@@ -1,0 +1,305 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rpcd/rpcd/internal/bufpool"
+	"github.com/rpcd/rpcd/internal/rpcerr"
+)
+
+// A task is a request from the moment it is accepted until it has both been
+// answered and its handler has returned, which a timeout or a cancellation sets
+// apart. It is also the handler's context: one that costs no channel and no
+// timer unless somebody waits on it.
+type task struct {
+	call         Call
+	conn         *Conn
+	values       context.Context
+	out          replier
+	id           []byte
+	idSpace      [16]byte
+	who          *identity // the caller as of the task's start; nil before login
+	notification bool
+	borrowed     bool // the params are still in the read buffer
+	held         int  // bytes charged to the server's budget
+	began        time.Duration
+
+	outcome   atomic.Pointer[outcome] // set by whoever takes on the answer
+	inner     atomic.Pointer[entry]   // the method that a Dispatch is running
+	delegated atomic.Int64            // the time spent in those
+
+	mu       sync.Mutex    // guards this group; a leaf lock
+	ceiling  time.Duration // the caller's own timeout, then the time at which it ends
+	deadline time.Duration // on the server's clock; 0 for none
+	timed    bool          // the deadline is enforced by timer
+	timer    *time.Timer
+	pauses   int
+	pausedAt time.Duration
+	waitable context.Context // made by the first Done
+	cancel   context.CancelFunc
+	after    []func()
+	replied  bool
+
+	// Guarded by conn.mu.
+	prev, next *task
+	open       uint8 // what has yet to happen: answered, returned or both
+}
+
+// A replier takes a task's answer to its caller, and then calls task.wasReplied.
+type replier interface {
+	// reply does not keep data.
+	reply(t *task, data []byte, err error)
+}
+
+// An outcome is how a task ended.
+type outcome struct {
+	answer error // what it was answered before its handler returned
+	ctxErr error
+	silent bool // the caller wants no answer
+}
+
+var finished = &outcome{ctxErr: context.Canceled}
+
+func (t *task) settled() bool { return t.outcome.Load() != nil }
+
+// begin fixes the caller and starts the clock.
+func (t *task) begin(now time.Duration) {
+	t.who, t.began = t.conn.who.Load(), now
+	t.call.task, t.call.ctx = t, t
+	var limit time.Duration
+	if t.call.entry != nil {
+		limit = t.call.policy().timeout
+	}
+	if limit = shorter(limit, t.ceiling); limit > 0 {
+		t.deadline = now + limit
+	}
+	if t.ceiling > 0 {
+		t.ceiling += now
+	}
+}
+
+// runAlone runs the task on a goroutine that nothing else waits for.
+func (t *task) runAlone() {
+	if l := t.conn.link; l != nil && !t.notification {
+		_ = l.out.Wait(t, 0) // no more answers are produced for a peer that reads none
+	}
+	if t.settled() {
+		t.conn.settle(t, returned)
+		return
+	}
+	if t.call.entry == nil { // the notification that it waited for may have added it
+		t.call.entry = t.conn.route([]byte(t.call.Method))
+	}
+	t.begin(t.conn.srv.now())
+	t.startTimer()
+	t.run()
+}
+
+func (t *task) run() {
+	buf := bufpool.Get()
+	err := errGoexit
+	defer func() { // deferred for the sake of runtime.Goexit
+		done := returned
+		if t.outcome.CompareAndSwap(nil, finished) {
+			t.release()
+			t.out.reply(t, buf.B, err)
+			done |= answered
+		}
+		buf.Free()
+		t.conn.settle(t, done)
+	}()
+	if _, err = t.call.run(buf, t.began); err != nil {
+		t.expire() // a handler may see its deadline pass before the timer does
+	}
+}
+
+var errGoexit error = rpcerr.Internal.New("the handler ended its goroutine without returning")
+
+// abort answers the task now, unless it has been, and cancels its handler.
+func (t *task) abort(a *outcome) {
+	if !t.outcome.CompareAndSwap(nil, a) {
+		return
+	}
+	t.release()
+	answer := func() {
+		t.out.reply(t, nil, a.answer)
+		t.conn.settle(t, answered)
+	}
+	if _, mayBlock := t.out.(*wireReplier); mayBlock {
+		go answer()
+	} else {
+		answer()
+	}
+}
+
+func (t *task) fail(err error) { t.abort(&outcome{answer: err, ctxErr: context.Canceled}) }
+
+func errCancelled() error { return rpcerr.Cancelled.New("the call was cancelled") }
+
+func errTimeout(method string) error {
+	return rpcerr.Timeout.New("%s did not finish in time; it may still have had its effect", clip(method))
+}
+
+// release stops the timer and wakes whoever waits on the context.
+func (t *task) release() {
+	t.mu.Lock()
+	timer, cancel := t.timer, t.cancel
+	t.mu.Unlock()
+	if timer != nil {
+		timer.Stop()
+	}
+	if cancel != nil {
+		cancel()
+	}
+}
+
+func (t *task) afterReply(fn func()) {
+	t.mu.Lock()
+	late := t.replied
+	if !late {
+		t.after = append(t.after, fn)
+	}
+	t.mu.Unlock()
+	if late {
+		fn()
+	}
+}
+
+func (t *task) wasReplied() {
+	t.mu.Lock()
+	after := t.after
+	t.after, t.replied = nil, true
+	t.mu.Unlock()
+	for _, fn := range after {
+		fn()
+	}
+}
+
+func (t *task) startTimer() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.timed = true
+	t.arm()
+}
+
+// arm sets the timer to the deadline. It need not be stopped when the deadline
+// is lifted, since expire looks again.
+func (t *task) arm() {
+	if !t.timed || t.deadline == 0 || t.pauses > 0 || t.settled() {
+		return
+	}
+	if left := t.deadline - t.conn.srv.now(); t.timer == nil {
+		t.timer = time.AfterFunc(left, t.expire)
+	} else {
+		t.timer.Reset(left)
+	}
+}
+
+func (t *task) expire() {
+	t.mu.Lock()
+	late := t.deadline != 0 && t.pauses == 0 && t.conn.srv.now() >= t.deadline
+	t.mu.Unlock()
+	if late {
+		name := "the call"
+		if e := t.running(); e != nil {
+			name = e.Name
+		}
+		t.abort(&outcome{answer: errTimeout(name), ctxErr: context.DeadlineExceeded})
+	}
+}
+
+// running returns the method that the task is in, which is nil if there is none of that name.
+func (t *task) running() *entry {
+	if e := t.inner.Load(); e != nil {
+		return e
+	}
+	return t.call.entry
+}
+
+// setLimit gives the task a new timeout from now, within the caller's own.
+func (t *task) setLimit(now, limit time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if limit > 0 {
+		limit += now
+	}
+	t.deadline, t.pausedAt = shorter(limit, t.ceiling), now
+	t.arm()
+}
+
+func (t *task) pause() (resume func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.pauses++; t.pauses == 1 {
+		t.pausedAt = t.conn.srv.now()
+	}
+	return sync.OnceFunc(func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.pauses--; t.pauses > 0 {
+			return
+		}
+		for _, at := range []*time.Duration{&t.deadline, &t.ceiling} {
+			if *at != 0 {
+				*at += t.conn.srv.now() - t.pausedAt
+			}
+		}
+		t.arm()
+	})
+}
+
+// Deadline implements [context.Context]. PauseTimeout moves it.
+func (t *task) Deadline() (time.Time, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.deadline == 0 || t.pauses > 0 {
+		return time.Time{}, false
+	}
+	return t.conn.srv.started.Add(t.deadline), true
+}
+
+// Done implements [context.Context].
+func (t *task) Done() <-chan struct{} { return t.waiter().Done() }
+
+// AfterFunc lets package context derive from a task without a goroutine.
+func (t *task) AfterFunc(fn func()) (stop func() bool) { return context.AfterFunc(t.waiter(), fn) }
+
+func (t *task) waiter() context.Context {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.waitable == nil {
+		if t.waitable, t.cancel = context.WithCancel(context.Background()); t.settled() {
+			t.cancel()
+		}
+	}
+	return t.waitable
+}
+
+// Err implements [context.Context].
+func (t *task) Err() error {
+	if o := t.outcome.Load(); o != nil {
+		return o.ctxErr
+	}
+	return nil
+}
+
+// Value implements [context.Context].
+func (t *task) Value(key any) any {
+	if key == (callKey{}) {
+		return &t.call
+	}
+	return t.values.Value(key)
+}
+
+// abortWith ends the task as a context that it was started with ended.
+func (t *task) abortWith(ctxErr error, method string) {
+	if errors.Is(ctxErr, context.DeadlineExceeded) {
+		t.abort(&outcome{answer: errTimeout(method), ctxErr: ctxErr})
+	} else {
+		t.fail(errCancelled())
+	}
+}
