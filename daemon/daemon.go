@@ -18,6 +18,7 @@ import (
 	"github.com/rpcd/rpcd/handlers/system"
 	"github.com/rpcd/rpcd/handlers/telemetry"
 	"github.com/rpcd/rpcd/internal/config"
+	"github.com/rpcd/rpcd/plugin"
 	"github.com/rpcd/rpcd/server"
 )
 
@@ -33,7 +34,8 @@ type Daemon struct {
 	// and output, and no tokens, listeners, plugins or upstreams.
 	standalone bool
 
-	mcp mcpState
+	mcp     mcpState
+	plugins *plugin.Host // nil until startPlugins
 
 	listeners []listener
 	stops     []func(context.Context) error

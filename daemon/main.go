@@ -56,6 +56,11 @@ func (a *app) execute(ctx context.Context, args []string) int {
 	return exitStatus(err)
 }
 
+// note tells the user something that is not the command's output.
+func (a *app) note(text string) {
+	fmt.Fprintln(a.stderr, a.stderr.Paint(console.Dim, a.name+": "+console.Clean(text)))
+}
+
 func (a *app) rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   a.name,

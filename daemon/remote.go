@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,7 +13,9 @@ import (
 	"os"
 	"strings"
 	"syscall"
+	"time"
 
+	"github.com/sourcegraph/jsonrpc2"
 	"github.com/spf13/cobra"
 
 	"github.com/rpcd/rpcd/ack"
@@ -21,14 +24,20 @@ import (
 	"github.com/rpcd/rpcd/internal/certs"
 	"github.com/rpcd/rpcd/internal/codec"
 	"github.com/rpcd/rpcd/internal/config"
+	"github.com/rpcd/rpcd/internal/console"
 	"github.com/rpcd/rpcd/internal/rpcerr"
 	"github.com/rpcd/rpcd/internal/sock"
 )
+
+// promptly bounds the wait for what a daemon that is alive answers at once.
+const promptly = 15 * time.Second
 
 // A remote is the daemon that a client command talks to.
 type remote struct {
 	app   *app
 	flags struct{ addr, tokenFile, ca, cert, key string }
+
+	onDisconnect func(cause error) // optional
 
 	// Set by resolve.
 	addr  sock.Addr
@@ -97,7 +106,12 @@ func (r *remote) open() (*client.Client, error) {
 	if err := r.resolve(); err != nil {
 		return nil, err
 	}
-	return client.New(r.addr.String(), &client.Options{Token: r.token, TLS: r.tls}), nil
+	return client.New(r.addr.String(), &client.Options{
+		Token:        r.token,
+		TLS:          r.tls,
+		MaxMessage:   1 << 30, // the daemon's limit is the one that counts
+		OnDisconnect: r.onDisconnect,
+	}), nil
 }
 
 // call makes one call on a connection of its own, and decodes the ACK's data
@@ -121,11 +135,36 @@ func (r *remote) explain(err error) error {
 	if _, failed := errors.AsType[*ack.Error](err); failed || err == nil {
 		return err
 	}
+	// The server's words are cleaned here, so that only ours can start a line.
+	text := console.Clean(err.Error())
+	if refusal, ok := errors.AsType[*jsonrpc2.Error](err); ok {
+		text = console.Clean(fmt.Sprintf("%s (%d %s)", refusal.Message, refusal.Code, cmp.Or(rpcerr.ReasonOf(err), rpcerr.Unknown)))
+	}
+	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
 	switch {
 	case rpcerr.ReasonOf(err) == rpcerr.Unauthenticated && r.token == "":
-		err = fmt.Errorf("%w\ngive a token with --token-file or RPCD_TOKEN", err)
+		text += "\ngive a token with --token-file or RPCD_TOKEN"
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		err = fmt.Errorf("no daemon is running at %s\nstart one with: %s serve", r.addr.Address, r.app.invocation())
+		text = fmt.Sprintf("no daemon is running at %s\nstart one with: %s", r.addr.Address, r.startCommand())
+	case errors.Is(err, context.DeadlineExceeded):
+		text = "no answer in time from " + r.addr.Address
+	case untrusted:
+		text += "\ntrust the daemon's certificate with --ca"
+	case errors.Is(err, client.ErrDisconnected) && r.addr.Network == "tcp" && !r.addr.TLS && r.tls == nil:
+		text += "\nif the daemon uses TLS, add --ca or start the address with tls://"
 	}
-	return connectionError(err)
+	return connectionError(errors.New(text))
+}
+
+func (r *remote) startCommand() string {
+	command := r.app.invocation() + " serve"
+	switch {
+	case r.addr.Network == "tcp":
+		return command + " --tcp " + shellWord(r.addr.Address)
+	case r.flags.addr != "" || os.Getenv("RPCD_ADDR") != "":
+		return command + " --socket " + shellWord(r.addr.Address)
+	case r.app.configFile != "":
+		return command + " --config " + shellWord(r.app.configFile)
+	}
+	return command
 }

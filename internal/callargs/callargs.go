@@ -108,7 +108,7 @@ func (n *node) set(key string, parent Shape, text string, isJSON bool) (err erro
 	case m.value != nil, m.members != nil, m.items != nil && !isItem:
 		return errTwice
 	case isItem:
-		m.items = append(m.items, shape.items().convert(text))
+		m.items = append(m.items, shape.Items().convert(text))
 	default:
 		m.value = value
 	}

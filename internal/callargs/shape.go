@@ -95,7 +95,8 @@ func (s Shape) only(name string) bool {
 	return slices.Equal(slices.DeleteFunc(s.types(), func(t string) bool { return t == "null" }), []string{name})
 }
 
-func (s Shape) items() Shape { return s.sub(s.first("items")) }
+// Items returns the shape of an array's elements.
+func (s Shape) Items() Shape { return s.sub(s.first("items")) }
 
 func (s Shape) property(name string) (_ Shape, declared bool) {
 	for properties := range s.keyword("properties") {
@@ -120,7 +121,7 @@ func (s Shape) describe(depth int) string {
 	}
 	types := s.types()
 	if i := slices.Index(types, "array"); i >= 0 && depth > 0 {
-		types[i] = "[" + s.items().describe(depth-1) + "]"
+		types[i] = "[" + s.Items().describe(depth-1) + "]"
 	}
 	return cmp.Or(strings.Join(types, "|"), "any")
 }

@@ -62,7 +62,7 @@ type Auth struct {
 	TokensFile string `key:"tokens_file" as:"path"`
 }
 
-// Limits mirrors server.Limits. A rate of +Inf is no limit.
+// Limits mirrors server.Limits. A rate that is off is rate.Inf.
 type Limits struct {
 	MaxMessage      int           `key:"max_message" as:"size"`
 	MaxBatch        int           `key:"max_batch" as:"count"`

@@ -2,7 +2,6 @@ package config
 
 import (
 	"log/slog"
-	"math"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -205,7 +204,7 @@ func TestValuesAsPeopleWriteThem(t *testing.T) {
 		{"limits.max_batch", 2000, []string{"2000", "2,000", "2 000", "2_000", `"2000"`, "2000.0", "02000", "+2000"}},
 		{"limits.call_timeout", 90 * time.Second, []string{"90s", "1m30s", "1m 30s", "90 s", "90S", "1.5 min", "90 seconds", "90000ms"}},
 		{"limits.rate", 0.5, []string{"0.5", "0.5/s", "30/m", "30 / min"}},
-		{"limits.rate", math.Inf(1), []string{"off", "unlimited"}},
+		{"limits.rate", unlimited, []string{"off", "unlimited"}},
 		{"listen.socket_mode", os.FileMode(0o660), []string{"660", "0660", "0o660", `"0660"`}},
 		{"listen.tcp", "127.0.0.1:7000", []string{"7000", ":7000", `"7000"`, "127.0.0.1:7000", "tcp://:7000"}},
 		{"listen.tcp", "[::1]:7000", []string{`"[::1]:7000"`}},

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"math"
 	"net/netip"
 	"net/url"
 	"strconv"
@@ -223,7 +222,7 @@ func showAddress(v any) any {
 }
 
 func showRate(v any) any {
-	if math.IsInf(v.(float64), 1) {
+	if v == unlimited {
 		return "off"
 	}
 	return v

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"golang.org/x/time/rate"
 )
 
 // splitNumber reads the positive number that text starts with, and returns
@@ -37,9 +39,11 @@ func parseCount(text string) (int, error) {
 	return int(n), nil
 }
 
+const unlimited = float64(rate.Inf)
+
 func parseRate(text string) (float64, error) {
 	if strings.EqualFold(text, "off") || strings.EqualFold(text, "unlimited") {
-		return math.Inf(1), nil
+		return unlimited, nil
 	}
 	n, unit, ok := splitNumber(text)
 	per, known := time.Second, unit == ""

@@ -46,6 +46,9 @@ func TestTable(t *testing.T) {
 	if want := "NAME    NOTE\n日本語  wide\ne\u0301       \\x1b\nx\n"; err != nil || out.String() != want {
 		t.Errorf("got %v\n%swant\n%s", err, &out, want)
 	}
+	if got := wrap("one two three four five six seven eight nine", 2, 23); got != "one two three four five\n  six seven eight nine" {
+		t.Errorf("wrap gave %q", got)
+	}
 	if got := truncate("日本語です", 6); got != "日本…" {
 		t.Errorf("truncate gave %q", got)
 	}

@@ -11,7 +11,8 @@ const (
 )
 
 // Table writes rows in aligned columns under header, which may be nil. Every
-// cell is cleaned, and the last column is cut to the terminal's width.
+// cell is cleaned. The last column is kept within the terminal: cut short under
+// a header, since a listing is read by its rows, and otherwise wrapped.
 func (c *Console) Table(header []string, rows [][]string) error {
 	if header != nil {
 		rows = append([][]string{header}, rows...)
@@ -30,7 +31,11 @@ func (c *Console) Table(header []string, rows [][]string) error {
 	for n, row := range rows {
 		line, room := "", columns
 		for i, cell := range row {
-			if cell = Clean(cell); header != nil && i == len(widths)-1 && room >= minLastColumn {
+			cell = Clean(cell)
+			padding := strings.Repeat(" ", widths[i]-textWidth(cell)) + gutter
+			if last := i == len(widths)-1; last && header == nil {
+				cell = c.Wrap(cell, columns-room)
+			} else if last && room >= minLastColumn {
 				cell = truncate(cell, room)
 			}
 			var style Style
@@ -39,11 +44,39 @@ func (c *Console) Table(header []string, rows [][]string) error {
 			} else if i == 0 {
 				style = Cyan
 			}
-			line += c.Paint(style, cell) + strings.Repeat(" ", widths[i]-textWidth(cell)) + gutter
+			line += c.Paint(style, cell) + padding
 			room -= widths[i] + len(gutter)
 		}
 		out.WriteString(strings.TrimRight(line, " ") + "\n")
 	}
 	_, err := io.WriteString(c, out.String())
 	return err
+}
+
+// Wrap breaks text, which starts at the column indent, between words so that it
+// stays within the terminal.
+func (c *Console) Wrap(text string, indent int) string {
+	return wrap(text, indent, c.columns()-indent)
+}
+
+func wrap(text string, indent, room int) string {
+	if room < minLastColumn {
+		return text
+	}
+	var out strings.Builder
+	used := 0
+	for i, word := range strings.Split(text, " ") {
+		switch n := textWidth(word); {
+		case i == 0:
+			used = n
+		case used+1+n > room:
+			out.WriteString("\n" + strings.Repeat(" ", indent))
+			used = n
+		default:
+			out.WriteByte(' ')
+			used += 1 + n
+		}
+		out.WriteString(word)
+	}
+	return out.String()
 }
