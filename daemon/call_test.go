@@ -1,0 +1,105 @@
+//go:build unix
+
+package daemon
+
+import (
+	"fmt"
+	"log/slog"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/rpcd/rpcd/internal/config"
+	"github.com/rpcd/rpcd/server"
+)
+
+func TestInterruptCancelsTheCall(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	daemon := h.serveDemo("--tcp", "0")
+	call := h.waitingCall(daemon, "--addr", daemon.url("json-rpc"))
+	call.signal(syscall.SIGINT)
+	call.expect(130, &call.stderr, "")
+	daemon.awaitLog("demo cancelled")
+}
+
+func TestStreamAnswersEachLineAsItIsTyped(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	h.serveDemo()
+	cmd := h.command("rpcd", "call", "demo/upper")
+	in, err := cmd.StdinPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	call := h.start(cmd)
+	fmt.Fprintln(in, "a")
+	call.await(`"A"`, &call.stdout)
+	fmt.Fprintln(in, "quit") // the method ends while the input is still open
+	call.expect(0, &call.stdout, `"data":1`)
+}
+
+func TestWatchCarriesOnAcrossARestart(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	daemon := h.serve()
+	watch := h.start(h.command("rpcd", "watch", "build.*", "--count", "2"))
+	watch.awaitLog("watching build.*")
+	h.must("call", "events/publish", "topic=other", "payload=0")
+	h.must("call", "events/publish", "topic=build.start", "payload.n=1")
+	watch.await("build.start", &watch.stdout)
+
+	daemon.signal(syscall.SIGTERM)
+	daemon.wait()
+	watch.awaitLog("lost the daemon")
+	h.serve()
+	watch.awaitLog("events may have been missed")
+	h.must("call", "events/publish", "topic=build.done", "payload=ok")
+
+	const event = `\{"id":"[^"]+","topic":"build\.%s","ts":\d+,"source":"owner","payload":%s\}\n`
+	want := regexp.MustCompile("^" + fmt.Sprintf(event, "start", `\{"n":1\}`) + fmt.Sprintf(event, "done", `"ok"`) + "$")
+	if status := watch.wait(); status != 0 || !want.MatchString(watch.stdout.String()) {
+		t.Errorf("status %d:\n%s", status, &watch.stdout)
+	}
+}
+
+// serveBare serves the demo methods with the framework alone.
+func (h *home) serveBare() *server.Server {
+	h.t.Helper()
+	srv := server.New(&server.Options{Logger: slog.New(slog.DiscardHandler)})
+	demoMethods(srv)
+	l, err := srv.Listen(h.socket)
+	if err != nil {
+		h.t.Fatal(err)
+	}
+	go func() { _ = srv.Serve(l) }()
+	h.t.Cleanup(func() { srv.Close() })
+	return srv
+}
+
+func TestCommandsOnAServerWithoutSystemMethods(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	h.serveBare()
+	for command, want := range map[string]string{
+		"call demo/types text=123 limit=5": `"data":{"text":"123","limit":5}`,
+		"call demo/count to=2":             "1\n2\n{",
+		"methods demo/count":               `"kind":"server-stream","params":{"type":"object","properties":{"to":{"type":"integer"}},"required":["to"]},"result":{"type":"string"}`,
+		"status":                           `"principal":{"name":"owner"`,
+	} {
+		if got := h.must(strings.Fields(command)...); !strings.Contains(got, want) {
+			t.Errorf("%s:\n got %s\nwant %s", command, got, want)
+		}
+	}
+}
+
+func TestLogKeepsCallersTextInert(t *testing.T) {
+	for _, format := range []string{"text", "json"} {
+		var log strings.Builder
+		newLogger(&log, config.Log{Format: format}).Info(hostile, hostile, hostile)
+		if record := strings.TrimSuffix(log.String(), "\n"); strings.ContainsAny(record, "\x1b\a\u009b\r\n") || !strings.Contains(record, "forged") {
+			t.Errorf("%s: %q", format, record)
+		}
+	}
+}
