@@ -11,10 +11,10 @@ func coerce(n *node, data []byte, depth int) ([]byte, bool) {
 	w := newWalker(data)
 	defer w.release()
 	w.depth = depth
-	if w.coerce(n); len(w.edits) == 0 {
+	if w.coerce(n); !w.edited {
 		return data, false
 	}
-	return w.apply(nil), true
+	return bytes.Clone(w.result()), true
 }
 
 func (w *walker) coerce(n *node) {
@@ -32,7 +32,7 @@ func (w *walker) coerce(n *node) {
 		if jsonscan.Check(inner, maxNesting) == nil && admitted&kindOf(inner[0]) != 0 {
 			inner, _ = coerce(n, inner, w.depth)
 			inner, _ = jsonscan.AppendLine(nil, inner) // it may have been spread over lines
-			w.edits = append(w.edits, edit{w.pos - len(raw), w.pos, inner})
+			w.replace(w.pos-len(raw), w.pos, inner)
 		}
 	case w.peek() == '[':
 		for w.enter(); w.more(); {
@@ -57,12 +57,12 @@ func (w *walker) coerceMembers(n *node) {
 		if optional && w.peek() == 'n' {
 			if _, admitted := child.resolve(); admitted&kindNull == 0 {
 				w.value()
-				w.edits = append(w.edits, edit{from: end, to: w.pos}) // with the comma before it
+				w.replace(end, w.pos, nil) // with the comma before it
 				continue
 			}
 		}
 		if !kept && bytes.IndexByte(w.data[end:start], ',') >= 0 { // all before it were dropped
-			w.edits = append(w.edits, edit{from: end, to: start})
+			w.replace(end, start, nil)
 		}
 		kept = true
 		w.coerce(child)

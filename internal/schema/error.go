@@ -12,6 +12,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/rpcd/rpcd/internal/rpcerr"
 	"github.com/rpcd/rpcd/internal/suggest"
 )
 
@@ -28,6 +29,19 @@ type Error struct {
 }
 
 func (e *Error) Error() string { return e.Message }
+
+// Invalid turns a refusal of what, "params" or "item", into the protocol error
+// that names its field, and nil into nil.
+func Invalid(what string, err error) error {
+	if err == nil {
+		return nil
+	}
+	e := rpcerr.InvalidParams.New("invalid %s: %v", what, err)
+	if located, ok := errors.AsType[*Error](err); ok && located.Field != "" {
+		return rpcerr.With(e, "field", located.Field)
+	}
+	return e
+}
 
 // failure is an Error on its way up from the value at fault.
 type failure struct {

@@ -251,7 +251,7 @@ func (p *planner) checkDefaults() (first error) {
 		w := newWalker(prop.fallback)
 		if f := w.walk(prop.node); f != nil {
 			first = cmp.Or(first, fmt.Errorf("the default of %q: %w", prop.name, f.locate()))
-		} else if member := w.apply(fmt.Appendf(nil, ",%s:", quote(prop.name))); len(member) <= maxDefault {
+		} else if member := fmt.Appendf(nil, ",%s:%s", quote(prop.name), w.result()); len(member) <= maxDefault {
 			prop.member = member
 		}
 		w.release()

@@ -3,8 +3,10 @@ package schema
 import (
 	"flag"
 	"os"
+	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -193,4 +195,51 @@ func FuzzCompile(f *testing.F) {
 			t.Errorf("checked to %s", checked)
 		}
 	})
+}
+
+type scalars struct {
+	base
+	Text  string        `json:"text,omitempty" jsonschema:"maxLength=2"`
+	Mode  colour        `json:"mode" jsonschema:"default=red"`
+	On    bool          `json:"on" jsonschema:"default=true"`
+	Small int8          `json:"small" jsonschema:"default=1"`
+	Size  uint64        `json:"size,omitempty" jsonschema:"exclusiveMaximum=9007199254740993"`
+	Ratio float32       `json:"ratio,omitempty"`
+	Whole float64       `json:"whole,omitempty" jsonschema:"type=integer"`
+	Wait  time.Duration `json:"wait,omitempty"`
+	Count int           `json:"count,string,omitempty"`
+	Maybe *int          `json:"maybe,omitempty"`
+}
+
+func TestShortcutAgreesWithFullDecode(t *testing.T) {
+	quick := paramsOf[scalars]()
+	full := *quick
+	full.flat = nil
+	taken := 0
+	rapid.Check(t, func(t *rapid.T) {
+		rest := someMembers(t, strings.Fields("text mode on size ratio whole wait count maybe other"), func(name string) string {
+			switch {
+			case pick(t, 0, 1, 2, 3) == 3:
+				return someValue(t, 1)
+			case name == "text", name == "mode", name == "count":
+				return pick(t, someStrings...)
+			case name == "on":
+				return pick(t, "true", "false")
+			}
+			return pick(t, someNumbers...)
+		})
+		head := pick(t, `{"id":1,"name":"\n","small":-128}`, `{"name":"","small":0,"id":-5}`, `{"id":1,"name":""}`, `{"id":1}`, `{"id":1,"name":"","id":1}`)
+		data := append(parseObject([]byte(head)), parseObject([]byte(rest))...).encode()
+		if quick.flat.decode(data, new(scalars)) {
+			taken++
+		}
+		var got, want scalars
+		gotErr, wantErr := quick.Decode(data, &got), full.Decode(data, &want)
+		if !reflect.DeepEqual(gotErr, wantErr) || gotErr == nil && !reflect.DeepEqual(got, want) {
+			t.Fatalf("value %s\nshortcut: %+v, %v\nfull: %+v, %v", data, got, gotErr, want, wantErr)
+		}
+	})
+	if taken == 0 {
+		t.Error("the shortcut was never taken")
+	}
 }

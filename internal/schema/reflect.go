@@ -151,19 +151,31 @@ func (r *reflector) describe(t reflect.Type) (*jsonschema.Schema, error) {
 	case interface{ JSONSchemaAlias() any }:
 		return r.schema(reflect.TypeOf(hook.JSONSchemaAlias()))
 	case interface{ JSONSchema() *jsonschema.Schema }:
-		// A copy, since tags will change it.
-		doc, err := stdjson.Marshal(hook.JSONSchema())
-		s := new(jsonschema.Schema)
-		if err != nil || string(doc) == "true" {
-			return s, err
-		}
-		return s, stdjson.Unmarshal(doc, s)
+		return detach(hook.JSONSchema()), nil
 	}
 	s, err := r.derive(t)
 	if hook, ok := zero.(interface{ JSONSchemaExtend(*jsonschema.Schema) }); ok && err == nil {
 		hook.JSONSchemaExtend(s)
 	}
 	return s, err
+}
+
+// detach copies the parts of s that tags may change, since a hook may return
+// the same schema every time.
+func detach(s *jsonschema.Schema) *jsonschema.Schema {
+	if s == nil || s == jsonschema.TrueSchema {
+		return new(jsonschema.Schema)
+	}
+	c := *s
+	c.Enum, c.Examples, c.Extras = slices.Clip(c.Enum), slices.Clip(c.Examples), maps.Clone(c.Extras)
+	c.OneOf, c.AnyOf = slices.Clip(c.OneOf), slices.Clip(c.AnyOf)
+	if c.Items != nil {
+		c.Items = detach(c.Items)
+	}
+	if c.AdditionalProperties != nil {
+		c.AdditionalProperties = detach(c.AdditionalProperties)
+	}
+	return &c
 }
 
 func (r *reflector) form(t reflect.Type) form {

@@ -30,6 +30,7 @@ type Schema struct {
 	doc     []byte
 	fields  []Field
 	plan    *node
+	flat    *flat             // nil if there is no shortcut
 	generic *validator.Schema // nil if the plan covers every keyword
 }
 
@@ -100,6 +101,8 @@ func build(doc []byte, t reflect.Type) (*Schema, error) {
 				return nil, err
 			}
 		}
+	} else if t != nil {
+		s.flat = newFlat(t, s.plan)
 	}
 	return s, nil
 }
@@ -159,15 +162,15 @@ func (s *Schema) Object(params []byte) ([]byte, error) {
 // pointer to the type that the schema was made for. It keeps no reference to
 // data. Its errors are of type *Error.
 func (s *Schema) Decode(data []byte, dst any) error {
+	if s.flat != nil && s.flat.decode(data, dst) {
+		return nil
+	}
 	w := newWalker(data)
 	defer w.release()
 	if err := s.validate(w); err != nil {
 		return err
 	}
-	if len(w.edits) > 0 {
-		w.scratch = w.apply(w.scratch[:0])
-		data = w.scratch
-	}
+	data = w.result()
 	if err := codec.Unmarshal(data, dst); err != nil {
 		return decodeError(err, data)
 	}
@@ -186,8 +189,8 @@ func (s *Schema) Check(data []byte) ([]byte, error) {
 	if err := s.validate(w); err != nil {
 		return nil, err
 	}
-	if len(w.edits) > 0 {
-		return w.apply(nil), nil
+	if w.edited {
+		return bytes.Clone(w.result()), nil
 	}
 	return data, nil
 }

@@ -19,7 +19,6 @@ type structField struct {
 	reflect.StructField
 	name     string
 	options  []string
-	depth    int
 	named    bool // by its tag
 	optional bool // reached through a pointer, which may be nil
 }
@@ -31,7 +30,7 @@ type layout struct {
 	open   bool         // unknown members are allowed and ignored
 }
 
-func (l *layout) collect(t reflect.Type, within []reflect.Type, optional bool) {
+func (l *layout) collect(t reflect.Type, within []reflect.Type, index []int, optional bool) {
 	if slices.Contains(within, t) {
 		return
 	}
@@ -43,6 +42,7 @@ func (l *layout) collect(t reflect.Type, within []reflect.Type, optional bool) {
 		if tag == "-" || !f.IsExported() && !f.Anonymous {
 			continue
 		}
+		f.Index = slices.Concat(index, f.Index)
 		name, rest, _ := strings.Cut(tag, ",")
 		options := strings.Split(rest, ",")
 		inner, isPointer := f.Type, f.Type.Kind() == reflect.Pointer
@@ -51,9 +51,9 @@ func (l *layout) collect(t reflect.Type, within []reflect.Type, optional bool) {
 		}
 		switch embedded := f.Anonymous && name == "" || slices.Contains(options, "embed"); {
 		case !embedded:
-			l.fields = append(l.fields, structField{f, cmp.Or(name, f.Name), options, len(within), name != "", optional})
+			l.fields = append(l.fields, structField{f, cmp.Or(name, f.Name), options, name != "", optional})
 		case inner.Kind() == reflect.Struct:
-			l.collect(inner, append(within, t), optional || isPointer)
+			l.collect(inner, append(within, t), f.Index, optional || isPointer)
 		default:
 			l.rest = inner
 		}
@@ -66,7 +66,7 @@ func (l *layout) visible() (fields []structField) {
 	for i, f := range l.fields {
 		hidden := false
 		for j, rival := range l.fields {
-			if i != j && rival.name == f.name && (rival.depth < f.depth || rival.depth == f.depth && (rival.named || !f.named)) {
+			if deeper := len(f.Index) - len(rival.Index); i != j && rival.name == f.name && (deeper > 0 || deeper == 0 && (rival.named || !f.named)) {
 				hidden = true
 			}
 		}
@@ -86,7 +86,7 @@ func (r *reflector) structSchema(t reflect.Type) (*jsonschema.Schema, error) {
 		return nil, fmt.Errorf("%v cannot be encoded as JSON: %w", t, err)
 	}
 	var l layout
-	l.collect(t, nil, false)
+	l.collect(t, nil, nil, false)
 	s := &jsonschema.Schema{Type: "object", Properties: jsonschema.NewProperties(), AdditionalProperties: jsonschema.FalseSchema}
 	for _, f := range l.visible() {
 		if f.Tag.Get("jsonschema") == "-" { // never accepted, but it is sent

@@ -14,20 +14,16 @@ const (
 	maxGrowth = 16 << 20
 )
 
-// walker runs a plan over one value. It leaves the value alone and notes what
-// should change, so that the usual value, which needs no change, is not copied.
+// walker runs a plan over one value. It starts a copy only at the first change,
+// which the usual value does not need.
 type walker struct {
 	cursor
-	edits   []edit // in order of position
-	growth  int
-	depth   int
-	scratch []byte
-}
+	depth  int
+	growth int
 
-// edit replaces data[from:to] with text.
-type edit struct {
-	from, to int
-	text     []byte
+	edited bool
+	out    []byte // data[:copied], with its changes
+	copied int
 }
 
 var walkers = sync.Pool{New: func() any { return new(walker) }}
@@ -39,22 +35,26 @@ func newWalker(data []byte) *walker {
 }
 
 func (w *walker) release() {
-	if cap(w.edits) > 256 || cap(w.scratch) > 128<<10 {
-		return
+	if cap(w.out) <= 128<<10 {
+		*w = walker{out: w.out[:0]}
+		walkers.Put(w)
 	}
-	clear(w.edits)
-	*w = walker{edits: w.edits[:0], scratch: w.scratch}
-	walkers.Put(w)
 }
 
-// apply appends the edited value to dst.
-func (w *walker) apply(dst []byte) []byte {
-	done := 0
-	for _, e := range w.edits {
-		dst = append(append(dst, w.data[done:e.from]...), e.text...)
-		done = e.to
+// replace puts text in place of data[from:to], which lies after earlier changes.
+func (w *walker) replace(from, to int, text []byte) {
+	w.out = append(append(w.out, w.data[w.copied:from]...), text...)
+	w.edited, w.copied = true, to
+}
+
+// result returns the value with its changes. If it has any, the result is valid
+// only until release.
+func (w *walker) result() []byte {
+	if !w.edited {
+		return w.data
 	}
-	return append(dst, w.data[done:]...)
+	w.replace(len(w.data), len(w.data), nil)
+	return w.out
 }
 
 // kindOf tells the type of a value from its first byte.
@@ -139,9 +139,13 @@ func (w *walker) number(n *node) *failure {
 			return mismatch("an integer", literal)
 		}
 		if r.Num().BitLen() <= 64 {
-			w.edits = append(w.edits, edit{w.pos - len(literal), w.pos, r.Num().Append(nil, 10)})
+			w.replace(w.pos-len(literal), w.pos, r.Num().Append(nil, 10))
 		}
 	}
+	return checkBounds(n, literal)
+}
+
+func checkBounds(n *node, literal []byte) *failure {
 	for i := range n.bounds {
 		if f := n.bounds[i].check(literal); f != nil {
 			return f
@@ -249,13 +253,13 @@ func (w *walker) addDefault(member []byte, first bool) *failure {
 		member = member[1:]
 	}
 	at := w.pos - 1
-	if w.data[at] != '}' || len(w.edits) > 0 && w.edits[len(w.edits)-1].to > at {
+	if w.data[at] != '}' || w.copied > at {
 		return &failure{reason: "not valid JSON"}
 	}
 	if w.growth += len(member); w.growth > maxGrowth {
 		return &failure{reason: fmt.Sprintf("defaults would add more than %d bytes; send fewer items", maxGrowth)}
 	}
-	w.edits = append(w.edits, edit{at, at, member})
+	w.replace(at, at, member)
 	return nil
 }
 
