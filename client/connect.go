@@ -191,6 +191,8 @@ func (l *link) step(req request) error {
 		case <-time.After(retryAfter(err)):
 		case <-ctx.Done():
 			return err
+		case <-l.ctx.Done():
+			return l.err()
 		}
 	}
 }

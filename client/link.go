@@ -123,7 +123,9 @@ func (l *link) read(message json.Unmarshaler) error {
 			return err
 		}
 		farewell = nil
-		if bad := jsonrpc.Parse(line, maxDepth, &m); bad != nil {
+		// Parse judges a call by the rules for a server's input, which among other
+		// things bar the server's own ids. Here any call that can be read is served.
+		if bad := jsonrpc.Parse(line, maxDepth, &m); bad != nil && (m.Method == nil || m.ID == nil) {
 			return unreadable(&m, message, rpcerr.ParseError.New("the server sent %.60q, which is not JSON-RPC: %s", line, bad.Message))
 		}
 		switch {

@@ -9,7 +9,6 @@ import (
 	"iter"
 	"reflect"
 
-	"github.com/rpcd/rpcd/internal/rpcerr"
 	"github.com/rpcd/rpcd/internal/schema"
 )
 
@@ -128,7 +127,7 @@ func newMethod[P, R any](name, kind string, opts []Option, fn func(context.Conte
 			err = params.Decode(raw, &p)
 		}
 		if err != nil {
-			return nil, invalid("params", err)
+			return nil, schema.Invalid("params", err)
 		}
 		result, err := fn(ctx, f, p)
 		if err != nil || void {
@@ -148,14 +147,6 @@ func describe[T any](m *Method, doc *json.RawMessage) *schema.Schema {
 	return s
 }
 
-func invalid(what string, err error) error {
-	e := rpcerr.InvalidParams.New("invalid %s: %v", what, err)
-	if located, ok := errors.AsType[*schema.Error](err); ok && located.Field != "" {
-		e = rpcerr.With(e, "field", located.Field)
-	}
-	return e
-}
-
 func sender[O any](f *flow) func(O) error {
 	return func(item O) error { return f.send(&item) }
 }
@@ -170,7 +161,7 @@ func receiver[I any](f *flow, s *schema.Schema) iter.Seq2[I, error] {
 			} else if err != nil { // the caller has ended its side
 				return
 			} else if err = s.Decode(raw, &item); err != nil {
-				err = invalid("stream item", err)
+				err = schema.Invalid("item", err)
 				f.cancel(err)
 			}
 			if !yield(item, err) || err != nil {

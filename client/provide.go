@@ -19,7 +19,8 @@ func (ns *namespace) request() request {
 // Provide serves a namespace through the server until the client is closed.
 // The methods, whose names are relative to it, become like the server's own:
 // listed, validated, authorised and, with [Tool], offered to MCP hosts.
-// Providing a namespace again replaces its methods.
+// Providing a namespace again replaces its methods, and providing none
+// withdraws it.
 //
 // Once the offer is sent Provide waits for the answer, for up to 15 seconds,
 // even if ctx ends: an offer cannot be taken back.
@@ -56,10 +57,13 @@ func (c *Client) Provide(ctx context.Context, name string, methods ...Method) er
 	if err == nil && l.ctx.Err() != nil {
 		err = l.err() // too late for the link that replaces it
 	}
-	if err == nil {
-		c.provided[name] = ns
+	if err != nil {
+		return err
 	}
-	return err
+	if c.provided[name] = ns; len(methods) == 0 {
+		delete(c.provided, name)
+	}
+	return nil
 }
 
 // Handle answers the calls and notifications that are addressed to this client

@@ -103,6 +103,7 @@ func (l *link) serve(m *Method, in incoming, req *jsonrpc2.Request) {
 	// A stream that broke must fail even if the function overlooked it.
 	fault, broken := errors.AsType[*jsonrpc2.Error](context.Cause(f.ctx))
 	protocol, isProtocol := errors.AsType[*jsonrpc2.Error](err)
+	_, isFailure := errors.AsType[*ack.Error](err)
 	resp := &jsonrpc2.Response{ID: req.ID}
 	switch {
 	case broken:
@@ -113,7 +114,7 @@ func (l *link) serve(m *Method, in incoming, req *jsonrpc2.Request) {
 		resp.Error = rpcerr.Timeout.New("%s did not finish within %d ms", req.Method, in.meta.TimeoutMS)
 	case f.ctx.Err() != nil:
 		resp.Error = rpcerr.Cancelled.New("%s was cancelled", req.Method)
-	case isProtocol:
+	case isProtocol && protocol != nil && !isFailure:
 		resp.Error = rpcerr.Normalize(protocol)
 	default:
 		resp.Result = new(ack.Failure(err))
