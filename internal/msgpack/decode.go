@@ -35,13 +35,14 @@ func IsMap(b byte) bool { return msgp.NextType([]byte{b}) == msgp.MapType }
 
 // ToJSON returns the one value in src as JSON of at most maxSize bytes, nested
 // at most maxDepth deep. Repeated keys are kept, for the JSON reader to refuse.
+// With an error it returns the text so far, in which an id may be found.
 func ToJSON(src []byte, maxDepth, maxSize int) ([]byte, error) {
 	d := decoder{in: src, out: make([]byte, 0, len(src)+len(src)/4), maxDepth: maxDepth, maxSize: maxSize}
 	if err := d.value(0); err != nil {
-		return nil, err
+		return d.out, err
 	}
 	if len(d.in) > 0 {
-		return nil, fmt.Errorf("%w: %d bytes follow the value", ErrMalformed, len(d.in))
+		return d.out, fmt.Errorf("%w: %d bytes follow the value", ErrMalformed, len(d.in))
 	}
 	return d.out, nil
 }

@@ -18,14 +18,20 @@ var errShort = errors.New("the message ends too soon")
 // ToJSON returns the one value in src as JSON of at most maxSize bytes, nested
 // at most maxDepth deep. A field that is None is left out of its object.
 func (t *Type) ToJSON(src []byte, maxDepth, maxSize int) ([]byte, error) {
+	value, rest, err := t.Cut(src, maxDepth, maxSize)
+	if len(rest) > 0 {
+		return nil, fmt.Errorf("%d bytes follow the value", len(rest))
+	}
+	return value, err
+}
+
+// Cut is ToJSON for the first value in src, and also returns what follows it.
+func (t *Type) Cut(src []byte, maxDepth, maxSize int) (value, rest []byte, err error) {
 	d := decoder{in: src, out: make([]byte, 0, len(src)+64), maxDepth: maxDepth, maxSize: maxSize}
 	if err := d.value(t, 0); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if len(d.in) > 0 {
-		return nil, fmt.Errorf("%d bytes follow the value", len(d.in))
-	}
-	return d.out, nil
+	return d.out, d.in, nil
 }
 
 type decoder struct {

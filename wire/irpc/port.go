@@ -1,0 +1,76 @@
+package irpc
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
+)
+
+// A port presents a QUIC listener as a net.Listener, so that the server runs
+// its accept loop and closes it at shutdown like any other.
+type port struct {
+	*quic.EarlyListener
+	transport *quic.Transport
+	closing   sync.Once
+
+	// Every connection shares the one socket, which therefore outlives the
+	// listener for as long as they drain.
+	mu    sync.Mutex
+	users int // the listener and its connections
+}
+
+func openPort(addr *net.UDPAddr, tlsConf *tls.Config, conf *quic.Config) (*port, error) {
+	socket, err := net.ListenUDP("udp", addr)
+	if err != nil {
+		return nil, err
+	}
+	p := &port{transport: &quic.Transport{Conn: socket}, users: 1}
+	if p.EarlyListener, err = p.transport.ListenEarly(tlsConf, conf); err != nil {
+		p.use(-1)
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *port) use(n int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.users += n; p.users == 0 {
+		p.transport.Close()
+		p.transport.Conn.Close()
+	}
+}
+
+func (p *port) Accept() (net.Conn, error) {
+	conn, err := p.EarlyListener.Accept(context.Background())
+	if err != nil {
+		return nil, err
+	}
+	p.use(1)
+	context.AfterFunc(conn.Context(), func() { p.use(-1) })
+	return accepted{conn}, nil
+}
+
+func (p *port) Close() (err error) {
+	p.closing.Do(func() {
+		err = p.EarlyListener.Close()
+		p.use(-1)
+	})
+	return err
+}
+
+// accepted carries a QUIC connection through the accept loop, which uses only
+// its addresses and Close. Its bytes are on its streams.
+type accepted struct{ *quic.Conn }
+
+func (a accepted) Close() error                   { return a.CloseWithError(codeClean, "") }
+func (accepted) Read([]byte) (int, error)         { return 0, errors.ErrUnsupported }
+func (accepted) Write([]byte) (int, error)        { return 0, errors.ErrUnsupported }
+func (accepted) SetDeadline(time.Time) error      { return errors.ErrUnsupported }
+func (accepted) SetReadDeadline(time.Time) error  { return errors.ErrUnsupported }
+func (accepted) SetWriteDeadline(time.Time) error { return errors.ErrUnsupported }
