@@ -83,8 +83,10 @@ func Narrow(data []byte) Encoding {
 		switch {
 		case size > 1:
 			good++
-		case r == utf8.RuneError && (len(data) < SniffLen || utf8.FullRune(data[i:])):
-			bad++ // but a long sample may have been cut within a character
+		case len(data) >= SniffLen && !utf8.FullRune(data[i:]):
+			size = len(data) // a sample that was cut within a character
+		case r == utf8.RuneError:
+			bad++
 		}
 		i += size
 	}

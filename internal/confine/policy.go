@@ -11,7 +11,6 @@ package confine
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -41,14 +40,14 @@ func NewPolicy(roots, deny, private []string) (*Policy, error) {
 	for _, root := range roots {
 		path, err := canonicalFolder(root)
 		if err != nil {
-			return nil, fmt.Errorf("root %q %w", root, err)
+			return nil, &fs.PathError{Op: "cannot serve", Path: root, Err: err}
 		}
 		p.roots = append(p.roots, path)
 	}
 	for _, glob := range deny {
 		rules, err := p.compile(glob)
 		if err != nil {
-			return nil, fmt.Errorf("deny: %w", err)
+			return nil, err
 		}
 		p.deny = append(p.deny, rules...)
 	}
@@ -69,11 +68,11 @@ func canonicalFolder(path string) (string, error) {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return "", errors.New("does not exist: create it, or name another folder")
+		return "", errors.New("it does not exist: create it, or name another folder")
 	case err != nil:
-		return "", fmt.Errorf("cannot be opened: %w", err)
+		return "", errors.Unwrap(err)
 	case !info.IsDir():
-		return "", errors.New("is not a folder")
+		return "", errors.New("it is not a folder")
 	}
 	if path, err = filepath.Abs(path); err != nil {
 		return "", err

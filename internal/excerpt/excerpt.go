@@ -58,10 +58,14 @@ func Read(ctx context.Context, r io.ReaderAt, size int64, enc charset.Encoding, 
 	if err != nil {
 		return x, err
 	}
-	if req.Sampled && enc == charset.UTF8 {
-		x.Encoding = charset.Narrow(raw)
-	}
 	whole := int64(len(raw)) == to-from
+	if req.Sampled && enc == charset.UTF8 {
+		sample := raw
+		if !whole { // it may end within a character
+			sample = bytes.TrimRight(raw, "\ufffd")
+		}
+		x.Encoding = charset.Narrow(sample)
+	}
 	text, used := x.Encoding.Prefix(raw, req.Limit, whole)
 	if !whole || used < len(raw) {
 		// Stop after a whole line if there is one.

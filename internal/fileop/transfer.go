@@ -98,7 +98,7 @@ func copyFile(ctx context.Context, from, to *confine.Node, overwrite bool) error
 
 func checkTransfer(from, to *confine.Node, overwrite bool) error {
 	switch {
-	case from.Path == to.Path || to.Exists && from.Info.ID == to.Info.ID && to.Info.ID != (confine.ID{}):
+	case sameFile(from, to):
 		return ack.Errorf("INVALID", "%s and %s are the same file", from, to)
 	case from.Path == "." || strings.HasPrefix(to.Path, from.Path+"/"):
 		return ack.Errorf("INVALID", "%s cannot be put inside itself", from)
@@ -113,6 +113,23 @@ func checkTransfer(from, to *confine.Node, overwrite bool) error {
 		return ack.Errorf("EXISTS", "%s already exists and is not a folder: delete it first", to)
 	}
 	return nil
+}
+
+// sameFile also sees that from is a link to to, which moving it there would
+// destroy.
+func sameFile(from, to *confine.Node) bool {
+	if from.Path == to.Path || to.Exists && from.Info.ID == to.Info.ID && to.Info.ID != (confine.ID{}) {
+		return true
+	}
+	if from.Info.Mode.Type() != fs.ModeSymlink {
+		return false
+	}
+	target, err := from.Tree.Find(from.Tree.Abs(from.Path), confine.Read)
+	if err != nil {
+		return false
+	}
+	defer target.Close()
+	return sameFile(target, to)
 }
 
 func explainTaken(err error, to *confine.Node) error {

@@ -66,7 +66,7 @@ func NewSearcher(p *Pattern, context int) *Searcher {
 // Search passes the lines found in the size bytes of r to yield, in order,
 // until that returns false.
 func (s *Searcher) Search(ctx context.Context, r io.ReaderAt, size int64, yield func(Line) bool) error {
-	filled, err := r.ReadAt(s.buf[:min(size, blockSize)], 0)
+	filled, err := r.ReadAt(s.buf[:min(size, int64(len(s.buf)))], 0)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
