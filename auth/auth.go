@@ -23,6 +23,7 @@ import (
 	"strings"
 
 	"github.com/rpcd/rpcd/internal/pattern"
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 // The names of callers that have no token. Another user on the Unix socket is
@@ -89,7 +90,7 @@ func CheckName(name string) error {
 	switch {
 	case name == "":
 		return errors.New("the name is empty")
-	case tokenLike.MatchString(name):
+	case secret.In(name):
 		return errors.New("that is a token, where the name of one is expected")
 	case lower == Owner, lower == Anonymous, lower == "rpcd", strings.HasPrefix(lower, "uid:"):
 		return fmt.Errorf("the name %q is reserved; choose another", name)

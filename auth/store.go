@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 // A Store keeps the hashes of tokens in one file, and is an [Authenticator].
@@ -47,7 +49,7 @@ func (s *Store) Create(name string, scopes []string, ttl time.Duration) (token s
 	if err := info.check(); err != nil {
 		return "", err
 	}
-	token = newToken()
+	token = secret.New()
 	err = s.update(func(records []record) ([]record, error) {
 		added := record{TokenInfo: info, Digest: digestOf(token)}
 		i := indexOf(records, name)
@@ -68,7 +70,7 @@ func (s *Store) Create(name string, scopes []string, ttl time.Duration) (token s
 
 // Revoke removes the token called name, or fails with [ErrNameUnknown].
 func (s *Store) Revoke(name string) error {
-	if tokenLike.MatchString(name) {
+	if secret.In(name) {
 		return CheckName(name) // which explains the mistake without quoting the token
 	}
 	return s.update(func(records []record) ([]record, error) {

@@ -1,29 +1,17 @@
 package auth
 
 import (
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
 	"time"
 	"unicode"
 
 	"github.com/rpcd/rpcd/internal/pattern"
+	"github.com/rpcd/rpcd/internal/secret"
 )
-
-// A token is a prefix that people and secret scanners recognise, then 256
-// random bits in hex, which a double click selects whole.
-const (
-	tokenPrefix = "rpcd_"
-	tokenBytes  = 32
-)
-
-// tokenLike finds a token, or most of one, given by mistake where it would be
-// stored or quoted.
-var tokenLike = regexp.MustCompile(tokenPrefix + `[0-9a-f]{32}`)
 
 // Errors of a [Store], for use with [errors.Is].
 var (
@@ -52,7 +40,7 @@ func (t TokenInfo) check() error {
 		return errors.New(`a token needs a scope, such as "workspace/read", "workspace/*" or "*"`)
 	}
 	for _, scope := range t.Scopes {
-		if tokenLike.MatchString(scope) {
+		if secret.In(scope) {
 			return errors.New("that is a token, where a scope is expected")
 		}
 		if err := checkScope(scope); err != nil {
@@ -80,12 +68,6 @@ func checkScope(scope string) error {
 		return pattern.Check(args)
 	}
 	return nil
-}
-
-func newToken() string {
-	var secret [tokenBytes]byte
-	_, _ = rand.Read(secret[:]) // documented never to fail
-	return tokenPrefix + hex.EncodeToString(secret[:])
 }
 
 // A digest is all that is kept of a token. With 256 random bits behind it

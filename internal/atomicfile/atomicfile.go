@@ -13,7 +13,7 @@ import (
 // Until it is complete, the new file is readable by its owner only.
 func Write(path string, data []byte, mode fs.FileMode) error {
 	dir := filepath.Dir(path)
-	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
+	f, err := os.CreateTemp(dir, ".rpcd-*.tmp")
 	if err != nil {
 		return err
 	}
