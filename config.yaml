@@ -79,9 +79,17 @@ workspace:
   #roots: [~/projects]
   # Leave out the methods that change files.
   read_only: false
-  # Globs that no method may touch. Setting this replaces the default list,
-  # which covers .env files and private keys.
-  #deny: [".env", "*.pem", "secrets/**"]
+  # What no method may touch or show, in the syntax of .gitignore. Setting this
+  # replaces the list, so keep the lines that you still want.
+  deny:
+    - .env
+    - .env.*
+    - "!.env.{example,sample,template}"
+    - "*.{pem,key,p12,pfx,ppk,jks}"
+    - id_{rsa,dsa,ecdsa,ed25519}*
+    - "!id_*.pub"
+    - .ssh/
+    - .gnupg/
 
 mcp:
   # Method patterns to offer as tools beyond those that ask to be, and to withhold.

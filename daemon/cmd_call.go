@@ -53,7 +53,7 @@ it reads come from standard input, as JSON values or, for strings, as lines.`,
 		RunE: func(cmd *cobra.Command, args []string) error { return c.run(cmd.Context(), args[0], args[1:]) },
 	}
 	c.remote = a.addClientFlags(cmd)
-	cmd.Flags().DurationVar(&c.timeout, "timeout", 0, "give up after this `duration`, such as 5s; it cannot lengthen the daemon's limit")
+	cmd.Flags().DurationVar(&c.timeout, "timeout", 0, "give up after this `duration`, such as 5s")
 	cmd.Flags().BoolVar(&c.notify, "notify", false, "send a notification, which gets no answer")
 	cmd.ValidArgsFunction = c.completeCall
 	return cmd

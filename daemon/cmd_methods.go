@@ -11,6 +11,7 @@ import (
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/internal/callargs"
 	"github.com/rpcd/rpcd/internal/console"
+	"github.com/rpcd/rpcd/internal/jsonscan"
 	"github.com/rpcd/rpcd/internal/suggest"
 	"github.com/rpcd/rpcd/server"
 )
@@ -106,9 +107,13 @@ func (a *app) printSchema(title string, schema []byte) error {
 		return nil
 	}
 	shape := callargs.ShapeOf(schema)
-	fmt.Fprintf(a.stdout, "\n%s %s\n", a.stdout.Paint(console.Bold, title+":"), console.Clean(shape.String()))
+	fields, kind := append(shape.Fields(), shape.Items().Fields()...), shape.String()
+	if fields == nil && string(jsonscan.Member(schema, "additionalProperties")) == "false" {
+		kind = "none"
+	}
+	fmt.Fprintf(a.stdout, "\n%s %s\n", a.stdout.Paint(console.Bold, title+":"), console.Clean(kind))
 	var rows [][]string
-	for _, f := range append(shape.Fields(), shape.Items().Fields()...) {
+	for _, f := range fields {
 		need := "optional"
 		if f.Required {
 			need = "required"

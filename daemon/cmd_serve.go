@@ -19,12 +19,13 @@ func (a *app) serveCommand() *cobra.Command {
 		Short: "Run the daemon",
 		Long: `Run the daemon, by default on a Unix socket and for the current directory.
 
+With --stdio it opens only the listeners that are given as flags.
 SIGINT or SIGTERM lets running calls finish; a second one exits at once.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd, stdio) },
 	}
 	addServeFlags(cmd)
-	cmd.Flags().BoolVar(&stdio, "stdio", false, "serve standard input and output until they close, and only the listeners given as flags")
+	cmd.Flags().BoolVar(&stdio, "stdio", false, "serve standard input and output, until they close")
 	return cmd
 }
 

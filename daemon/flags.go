@@ -26,9 +26,9 @@ func addWorkspaceFlags(cmd *cobra.Command) {
 
 // addServeFlags adds the flags that say what a daemon serves, and where.
 func addServeFlags(cmd *cobra.Command) {
-	cmd.Flags().String("socket", "", "listen on this Unix socket `path`, or off (default $XDG_RUNTIME_DIR/rpcd/rpcd.sock)")
-	cmd.Flags().String("tcp", "", "listen on this TCP `address` too; a bare port means 127.0.0.1")
-	cmd.Flags().String("http", "", "serve HTTP on this `address` too; a bare port means 127.0.0.1")
+	cmd.Flags().String("socket", "", "listen on this Unix socket `path`, or off")
+	cmd.Flags().String("tcp", "", "listen on this TCP `address`; a bare port means 127.0.0.1")
+	cmd.Flags().String("http", "", "serve HTTP on this `address`; a bare port means 127.0.0.1")
 	cmd.Flags().Bool("auth", false, "demand a token on loopback too")
 	bindFlag(cmd, "socket", "listen.socket")
 	bindFlag(cmd, "tcp", "listen.tcp")

@@ -15,9 +15,9 @@ import (
 
 // Main runs the rpcd command line on the process's arguments, and exits.
 //
-// Whenever a command assembles a server (serve, and mcp with --root), the setup
-// functions run in order before it takes a call. An error from one stops the
-// start. The client commands do not run them.
+// Whenever a command assembles a server (serve, mcp --root, config check), the
+// setup functions run in order before it takes a call. An error from one stops
+// the start. The client commands do not run them.
 func Main(setup ...func(*Daemon) error) {
 	os.Exit(newApp(os.Stdin, os.Stdout, os.Stderr, setup...).execute(context.Background(), os.Args[1:]))
 }

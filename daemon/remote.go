@@ -49,11 +49,11 @@ type remote struct {
 // daemon is and how to log in.
 func (a *app) addClientFlags(cmd *cobra.Command) *remote {
 	r, flags := &remote{app: a}, cmd.PersistentFlags()
-	flags.StringVar(&r.flags.addr, "addr", "", "the daemon's `address`: a socket path, host:port or tls://host:port (or RPCD_ADDR)")
-	flags.StringVar(&r.flags.tokenFile, "token-file", "", "log in with the token in this `file` (or put the token in RPCD_TOKEN)")
-	flags.StringVar(&r.flags.ca, "ca", "", "use TLS, and trust the certificates in this `file` (or RPCD_CA)")
-	flags.StringVar(&r.flags.cert, "cert", "", "present the client certificate in this `file` (or RPCD_CERT)")
-	flags.StringVar(&r.flags.key, "key", "", "the `file` with that certificate's key (or RPCD_KEY)")
+	flags.StringVar(&r.flags.addr, "addr", "", "`address`: socket path, host:port or tls://host:port [RPCD_ADDR]")
+	flags.StringVar(&r.flags.tokenFile, "token-file", "", "log in with the token in this `file` [or in RPCD_TOKEN]")
+	flags.StringVar(&r.flags.ca, "ca", "", "use TLS, trusting this certificate `file` [RPCD_CA]")
+	flags.StringVar(&r.flags.cert, "cert", "", "present this client certificate `file` [RPCD_CERT]")
+	flags.StringVar(&r.flags.key, "key", "", "that certificate's key `file` [RPCD_KEY]")
 	return r
 }
 
@@ -73,16 +73,23 @@ func (r *remote) resolve() (err error) {
 	if r.addr, err = sock.Parse(address); err != nil {
 		return err
 	}
-	if r.token = strings.TrimSpace(os.Getenv("RPCD_TOKEN")); r.flags.tokenFile != "" {
-		if r.token, err = readToken(r.flags.tokenFile); err != nil {
+	tokenFile, ca := r.flags.tokenFile, cmp.Or(r.flags.ca, os.Getenv("RPCD_CA"))
+	cert, key := cmp.Or(r.flags.cert, os.Getenv("RPCD_CERT")), cmp.Or(r.flags.key, os.Getenv("RPCD_KEY"))
+	paths := []*string{&tokenFile, &ca, &cert, &key}
+	if strings.HasPrefix(r.addr.Address, "~") { // a relative one stays short, as a socket's path must
+		paths = append(paths, &r.addr.Address)
+	}
+	for _, path := range paths {
+		if *path, err = config.Expand(*path); err != nil {
+			return err
+		}
+	}
+	if r.token = strings.TrimSpace(os.Getenv("RPCD_TOKEN")); tokenFile != "" {
+		if r.token, err = readToken(tokenFile); err != nil {
 			return fmt.Errorf("--token-file: %w", err)
 		}
 	}
-	ca := cmp.Or(r.flags.ca, os.Getenv("RPCD_CA"))
-	cert, key := cmp.Or(r.flags.cert, os.Getenv("RPCD_CERT")), cmp.Or(r.flags.key, os.Getenv("RPCD_KEY"))
-	if ca != "" || cert != "" || key != "" {
-		r.tls, err = certs.Client(ca, cert, key)
-	}
+	r.tls, err = certs.Client(ca, cert, key)
 	return err
 }
 

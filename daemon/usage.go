@@ -22,6 +22,9 @@ func explainMisuse(cmd *cobra.Command) {
 	} else if check := cmd.Args; check != nil {
 		cmd.Args = func(cmd *cobra.Command, args []string) error {
 			if err := check(cmd, args); err != nil {
+				if len(args) == 0 {
+					err = errors.New("an argument is missing")
+				}
 				return fmt.Errorf("%w\nusage: %s", err, cmd.UseLine())
 			}
 			return nil

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rpcd/rpcd/handlers/workspace"
 	"github.com/rpcd/rpcd/internal/sock"
 )
 
@@ -87,8 +88,8 @@ type MethodLimit struct {
 	Timeout time.Duration `key:"timeout" as:"duration"`
 }
 
-// Workspace configures the workspace namespace. A nil list was not set, which
-// differs from an empty one.
+// Workspace configures the workspace namespace. Roots is nil if it was not set,
+// which differs from empty.
 type Workspace struct {
 	Roots    []string `key:"roots" as:"path"`
 	ReadOnly bool     `key:"read_only" as:"bool"`
@@ -158,10 +159,11 @@ func defaults() *Config {
 			Rate:            1000,
 			Burst:           2000,
 		},
-		MCP:     MCP{MaxResult: 4 << 20},
-		Plugins: Plugins{Dir: xdg("XDG_CONFIG_HOME", ".config", "plugins"), Runner: []string{"bun", "--smol", "run"}},
-		DataDir: xdg("XDG_DATA_HOME", ".local/share", ""),
-		Log:     Log{Level: slog.LevelInfo, Format: "text"},
+		Workspace: Workspace{Deny: workspace.DefaultDeny()},
+		MCP:       MCP{MaxResult: 4 << 20},
+		Plugins:   Plugins{Dir: xdg("XDG_CONFIG_HOME", ".config", "plugins"), Runner: []string{"bun", "--smol", "run"}},
+		DataDir:   xdg("XDG_DATA_HOME", ".local/share", ""),
+		Log:       Log{Level: slog.LevelInfo, Format: "text"},
 	}
 }
 

@@ -89,7 +89,7 @@ func TestReferenceFileIsTrue(t *testing.T) {
 			t.Errorf("config.yaml lacks %s", s.key)
 		}
 	}
-	examples := []string{"tls.cert", "tls.key", "tls.client_ca", "limits.methods", "workspace.roots", "workspace.deny", "mcp.upstreams"}
+	examples := []string{"tls.cert", "tls.key", "tls.client_ca", "limits.methods", "workspace.roots", "mcp.upstreams"}
 	if keys := differing(usual, full); !slices.Equal(keys, examples) {
 		t.Errorf("uncommented, config.yaml changes %v, want only the examples %v", keys, examples)
 	}

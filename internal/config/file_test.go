@@ -86,6 +86,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"listen: {allow_origins: ['*']}":     "no wildcard",
 		"workspace: {roots: ~}":              "write ~/ for the home folder",
 		"log:\u00a0\n  level: info":          "no-break space",
+		"workspace:\n  deny:\n    - !a.pem":  `:3: workspace.deny: put a value that starts with "!" in quotes`,
 		"auth: {required: maybe}":            "expected true or false",
 		"tls: {cert: a.pem}":                 "tls.cert: needs tls.key too",
 		"data_dir: $RPCD_NOWHERE/d":          "RPCD_NOWHERE is not set",

@@ -49,6 +49,15 @@ func resolve(path, dir string) (string, error) {
 	return filepath.Abs(path)
 }
 
+// Expand makes absolute a path given as a flag or variable, which may start
+// with "~" if no shell has seen it, as in an MCP host's settings. "" stays "".
+func Expand(path string) (string, error) {
+	if path == "" {
+		return "", nil
+	}
+	return resolve(path, "")
+}
+
 // resolveCommand makes absolute, in place, a program that is named by a path
 // and the arguments that plainly are paths, so that they do not depend on
 // where the daemon was started.

@@ -160,6 +160,9 @@ func (s setting) decodeOne(v value, dst reflect.Value) error {
 	case yaml.MappingNode:
 		return v.errorf(s.key, `expected a value, not keys; if it holds ": " or starts with "{", put it in quotes`)
 	}
+	if tag := v.node.Tag; strings.HasPrefix(tag, "!") && !strings.HasPrefix(tag, "!!") {
+		return v.errorf(s.key, `put a value that starts with "!" in quotes`)
+	}
 	f, text := forms[s.form], v.node.Value
 	if !f.verbatim {
 		text = strings.TrimSpace(text)

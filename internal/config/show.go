@@ -29,7 +29,7 @@ func (c *Config) show(section reflect.Value, prefix string, omitZero bool) []mem
 		switch form := f.Tag.Get("as"); {
 		case field.Kind() == reflect.Struct:
 			m.value = c.show(field, prefix+key+".", false)
-		case form == "path" && field.IsZero(), form == "glob" && field.IsZero():
+		case form == "path" && field.IsZero():
 			// not set, which an empty path or list would not say
 		default:
 			m.value = c.showValue(field, form)

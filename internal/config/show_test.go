@@ -36,7 +36,7 @@ log: {level: error}
 		c := load(t, file(t, text))
 		for format, text := range shown(t, c) {
 			again := load(t, file(t, text))
-			if keys := differing(c, again); keys != nil || (c.Workspace.Deny == nil) != (again.Workspace.Deny == nil) {
+			if keys := differing(c, again); keys != nil || (c.Workspace.Roots == nil) != (again.Workspace.Roots == nil) {
 				t.Errorf("%s changes %v:\n%s", format, keys, text)
 			}
 		}
