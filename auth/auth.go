@@ -19,8 +19,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/rpcd/rpcd/internal/pattern"
 	"github.com/rpcd/rpcd/internal/secret"
@@ -80,7 +81,17 @@ func (f AuthenticatorFunc) Authenticate(ctx context.Context, token string) (Prin
 	return f(ctx, token)
 }
 
-var validName = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN._@+-]{0,63}$`)
+const maxNameLength = 64
+
+func validName(name string) bool {
+	for i, r := range name {
+		inner := unicode.IsMark(r) || strings.ContainsRune("._@+-", r)
+		if !unicode.IsLetter(r) && !unicode.IsNumber(r) && (i == 0 || !inner) {
+			return false
+		}
+	}
+	return utf8.RuneCountInString(name) <= maxNameLength
+}
 
 // CheckName returns an error if the holder of a token cannot be called name.
 // A name is up to 64 letters, digits and "._@+-", and starts with a letter or
@@ -94,8 +105,8 @@ func CheckName(name string) error {
 		return errors.New("that is a token, where the name of one is expected")
 	case lower == Owner, lower == Anonymous, lower == "rpcd", strings.HasPrefix(lower, "uid:"):
 		return fmt.Errorf("the name %q is reserved; choose another", name)
-	case !validName.MatchString(name):
-		return fmt.Errorf(`the name %q must be up to 64 letters, digits and "._@+-", starting with a letter or digit`, name)
+	case !validName(name):
+		return fmt.Errorf(`the name %q must be up to %d letters, digits and "._@+-", starting with a letter or digit`, name, maxNameLength)
 	}
 	return nil
 }

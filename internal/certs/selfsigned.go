@@ -13,6 +13,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/net/idna"
@@ -21,7 +22,10 @@ import (
 // clockSlack backdates a certificate for clients whose clocks run behind.
 const clockSlack = time.Hour
 
-var dnsName = regexp.MustCompile(`^(\*\.)?[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*$`)
+// dnsName is compiled on demand, to keep it out of every program's start.
+var dnsName = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^(\*\.)?[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*$`)
+})
 
 // SelfSigned returns a PEM certificate for hosts, which are names or IP
 // addresses, and its PEM key. It serves a server or a client.
@@ -76,7 +80,7 @@ func addHost(cert *x509.Certificate, host string) error {
 		return nil
 	}
 	name, err := idna.ToASCII(strings.ToLower(strings.TrimSuffix(host, ".")))
-	if err != nil || !dnsName.MatchString(name) {
+	if err != nil || !dnsName().MatchString(name) {
 		return fmt.Errorf("%q is not a host name or an IP address; give it without a scheme or a port", host)
 	}
 	if !slices.Contains(cert.DNSNames, name) {
