@@ -11,6 +11,7 @@ import (
 	"github.com/rpcd/rpcd/auth"
 	"github.com/rpcd/rpcd/internal/bufpool"
 	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/internal/schema"
 )
 
 // A Request is a call or a notification that is yet to be made: to the server
@@ -145,7 +146,7 @@ func (c *Call) Recv() (json.RawMessage, error) {
 		return item, err
 	}
 	item, err = c.entry.input.Check(item)
-	return item, invalid("item", err)
+	return item, schema.Invalid("item", err)
 }
 
 // Progress tells the caller how far the call has come, if it asked to be told.

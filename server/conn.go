@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/auth"
 	"github.com/rpcd/rpcd/internal/codec"
 	"github.com/rpcd/rpcd/internal/rpcerr"
@@ -110,17 +112,25 @@ func (c *Conn) Notify(ctx context.Context, method string, params any) error {
 	return err
 }
 
-// Call calls the client and decodes its result, as it came, into result unless
-// that is nil. A client's error is a *jsonrpc2.Error.
+// Call calls the client and decodes the answer into result, unless that is nil.
+// An ACK is unwrapped, a failure into an *ack.Error; any other result, such as
+// an editor's or an MCP host's, is taken as it is. A protocol error is a *jsonrpc2.Error.
 func (c *Conn) Call(ctx context.Context, method string, params, result any) error {
 	raw, err := encodeParams(params)
 	if err == nil {
 		raw, err = c.Deliver(ctx, Request{Method: method, Params: raw})
 	}
+	if err != nil {
+		return err
+	}
+	data, err := ack.Parse(raw)
+	if errors.Is(err, ack.ErrViolation) {
+		data, err = raw, nil
+	}
 	if err != nil || result == nil {
 		return err
 	}
-	return codec.Unmarshal(raw, result)
+	return codec.Unmarshal(data, result)
 }
 
 func encodeParams(params any) (json.RawMessage, error) {
@@ -352,9 +362,9 @@ func (c *Conn) end(how ending) {
 }
 
 // expel closes the connection for a reason that the client and the log are told.
-func (c *Conn) expel(cause error) {
+func (c *Conn) expel(cause error, details ...any) {
 	if !c.closed.Load() {
-		c.log(slog.LevelWarn, "closing a connection", "reason", messageOf(cause))
+		c.log(slog.LevelWarn, "closing a connection", append([]any{"reason", messageOf(cause)}, details...)...)
 	}
 	c.end(ending{cause: cause, announce: true, notifications: true})
 }

@@ -130,7 +130,7 @@ func receiver[I any](call *Call, items *schema.Schema) iter.Seq2[I, error] {
 				return
 			}
 			if err == nil {
-				err = invalid("item", items.Decode(raw, &item))
+				err = schema.Invalid("item", items.Decode(raw, &item))
 			}
 			if !yield(item, err) || err != nil {
 				return

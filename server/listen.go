@@ -54,7 +54,11 @@ func (s *Server) Listen(addr string) (net.Listener, error) {
 	if err := s.checkExposure(tcpAddr); err != nil {
 		return nil, err
 	}
-	l, err := net.ListenTCP("tcp", tcpAddr)
+	network := "tcp"
+	if tcpAddr.IP.To4() != nil {
+		network = "tcp4" // or 0.0.0.0 would open IPv6 too, past an IPv4 firewall rule
+	}
+	l, err := net.ListenTCP(network, tcpAddr)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%w; stop the program that uses it, or choose another port", err)
 	} else if err != nil {

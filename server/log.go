@@ -11,6 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 // An accessLog writes the lines that callers can cause, at a bounded rate for
@@ -45,6 +46,11 @@ func (l *accessLog) write(level slog.Level, msg string, args ...any) {
 		}
 		if n := quota.dropped.Swap(0); n > 0 {
 			args = append(args, "lines_dropped", n)
+		}
+	}
+	for i, arg := range args {
+		if text, ok := arg.(string); ok {
+			args[i] = secret.Redact(text) // a token may have been sent in the wrong place
 		}
 	}
 	l.logger.Log(context.Background(), level, msg, args...)

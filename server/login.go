@@ -161,9 +161,12 @@ func (l *logins) remove(c *Conn) {
 
 func (s *Server) recheck(ses *session) {
 	p, err := s.authenticate(context.Background(), ses.token)
+	if err == nil && !samePrincipal(p, ses.principal) {
+		err = errors.New("the token's name or scopes changed")
+	}
 	var lost []*Conn
 	s.logins.mu.Lock()
-	if err != nil || !samePrincipal(p, ses.principal) {
+	if err != nil {
 		lost = slices.Collect(maps.Keys(ses.conns))
 	}
 	if len(ses.conns) > 0 {
@@ -171,6 +174,6 @@ func (s *Server) recheck(ses *session) {
 	}
 	s.logins.mu.Unlock()
 	for _, c := range lost {
-		c.expel(rpcerr.Unauthenticated.New("the token has expired, changed or been revoked; log in again with a valid one"))
+		c.expel(rpcerr.Unauthenticated.New("the token has expired, changed or been revoked; log in again with a valid one"), "error", err.Error())
 	}
 }

@@ -93,7 +93,7 @@ func (c *Call) nameParams() (err error) {
 	case c.Params[0] != '{' && c.entry.params != nil:
 		c.Params, err = c.entry.params.Object(c.Params)
 	}
-	return invalid("params", err)
+	return schema.Invalid("params", err)
 }
 
 // validate runs a method's check of its params, and again on converted ones if
@@ -108,7 +108,7 @@ func (c *Call) validate(check func(params []byte) error) error {
 	if c.entry.Types.Params != nil && c.entry.chain.Load().private {
 		c.Params = nil // they may be in the read buffer, which the handler must not keep
 	}
-	return invalid("params", err)
+	return schema.Invalid("params", err)
 }
 
 // checkParams holds params that no envelope parser has seen to the same rules.
@@ -188,18 +188,6 @@ func (c *Call) errNotFound() error {
 		return rpcerr.With(rpcerr.MethodNotFound.New(text+"; did you mean %q?", clip(c.Method), near), "suggestion", near)
 	}
 	return rpcerr.MethodNotFound.New(text+"; rpc.discover lists them", clip(c.Method))
-}
-
-// invalid turns a schema's complaint about params or an item into the protocol error, and nil into nil.
-func invalid(what string, err error) error {
-	if err == nil {
-		return nil
-	}
-	e := rpcerr.InvalidParams.New("invalid %s: %v", what, err)
-	if bad, ok := errors.AsType[*schema.Error](err); ok && bad.Field != "" {
-		return rpcerr.With(e, "field", bad.Field)
-	}
-	return e
 }
 
 func errRateLimited(what string, wait time.Duration) error {
