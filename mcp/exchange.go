@@ -28,9 +28,9 @@ type exchange struct {
 	session *session // nil unless the client made the handshake
 
 	// Raw members of the params. Like call, they are valid until finish.
-	meta             mcpwire.Meta
-	name, arguments  []byte
-	responses, state []byte
+	meta            mcpwire.Meta
+	name, arguments []byte
+	retry           bool // they have answers or state from an earlier round
 
 	// mu guards the rest: a handler may use its context from any goroutine,
 	// and after it has returned.
@@ -70,10 +70,8 @@ func (x *exchange) read() error {
 			x.arguments = value
 		case "_meta":
 			x.meta = mcpwire.ReadMeta(value)
-		case "inputResponses":
-			x.responses = value
-		case "requestState":
-			x.state = value
+		case "inputResponses", "requestState":
+			x.retry = true
 		}
 	}
 	if x.meta.Version != nil {
@@ -137,7 +135,7 @@ func (x *exchange) run(ctx context.Context, req server.Request) (rawJSON, error)
 	if x.meta.ProgressToken != nil {
 		req.Progress = x.sendProgress
 	}
-	if x.modern() && (x.state != nil || x.responses != nil) {
+	if x.retry && x.modern() {
 		if err := x.resume(); err != nil {
 			return nil, &refusal{err}
 		}
@@ -214,7 +212,7 @@ func reopen(object []byte) []byte {
 // tooLarge returns the failure for a result of size bytes, or nil if it fits.
 func (x *exchange) tooLarge(size int) error {
 	if limit := x.svc.opts.MaxResult; size > limit && !x.plain() {
-		return ack.Errorf("RESULT_TOO_LARGE", "the call ran, but its result is %d bytes and the limit is %d (mcp.max_result); %s",
+		return ack.Errorf("RESULT_TOO_LARGE", "the call ran, but its result is at least %d bytes and the limit is %d (mcp.max_result); %s",
 			size, limit, askForLess)
 	}
 	return nil

@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -42,11 +43,11 @@ func divide(_ context.Context, p divideParams) (int, error) {
 }
 
 // scopeTokens takes "name=scope,scope" for a token.
-type scopeTokens struct{}
+type scopeTokens struct{ revoked atomic.Bool }
 
-func (scopeTokens) Authenticate(_ context.Context, token string) (auth.Principal, error) {
+func (s *scopeTokens) Authenticate(_ context.Context, token string) (auth.Principal, error) {
 	name, scopes, ok := strings.Cut(token, "=")
-	if !ok {
+	if !ok || s.revoked.Load() {
 		return auth.Principal{}, errors.New("unknown token")
 	}
 	return auth.Principal{Name: name, Scopes: strings.Split(scopes, ",")}, nil
@@ -63,7 +64,7 @@ type world struct {
 
 func newWorld(t testing.TB, opts *mcp.Options, adjust ...func(*server.Options)) *world {
 	t.Helper()
-	own := &server.Options{Name: "test", Version: "1", Logger: slog.New(slog.DiscardHandler), Authenticator: scopeTokens{}}
+	own := &server.Options{Name: "test", Version: "1", Logger: slog.New(slog.DiscardHandler), Authenticator: new(scopeTokens)}
 	own.Limits.Rate, own.Limits.Burst = 1e9, 1e9
 	for _, f := range adjust {
 		f(own)

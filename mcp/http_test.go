@@ -206,7 +206,8 @@ func TestHTTPCancellation(t *testing.T) {
 }
 
 func TestHTTPTokens(t *testing.T) {
-	h := newWorld(t, nil, func(o *server.Options) { o.RequireToken = true }).web()
+	tokens := new(scopeTokens)
+	h := newWorld(t, nil, func(o *server.Options) { o.RequireToken, o.Authenticator = true, tokens }).web()
 	if r := h.post(401, "initialize", ""); !strings.HasPrefix(r.Header.Get("WWW-Authenticate"), "Bearer") {
 		t.Error("a 401 has no challenge")
 	}
@@ -219,6 +220,11 @@ func TestHTTPTokens(t *testing.T) {
 	s.with("Authorization: Bearer bob=*").post(404, "ping", "")
 	s.with("Authorization: Bearer bob=*").do("DELETE", "", 404)
 	s.post(200, "ping", "").read().has("result", "{}")
+
+	stream := s.do("GET", "", 200)
+	tokens.revoked.Store(true)
+	stream.ends()
+	s.post(401, "ping", "")
 }
 
 func TestHTTPSessionsAreBounded(t *testing.T) {

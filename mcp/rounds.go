@@ -57,17 +57,18 @@ func newRound() *round {
 // resume reads what a retry brings, before its handler runs.
 func (x *exchange) resume() *jsonrpc2.Error {
 	r := newRound()
-	if !jsonscan.IsNull(x.responses) && !mcpwire.IsObject(x.responses) {
+	responses, state := jsonscan.Member(x.call.Params, "inputResponses"), jsonscan.Member(x.call.Params, "requestState")
+	if !jsonscan.IsNull(responses) && !mcpwire.IsObject(responses) {
 		return mcpwire.BadField("inputResponses", "an object")
 	}
-	for key, response := range jsonscan.Members(x.responses) {
+	for key, response := range jsonscan.Members(responses) {
 		if !mcpwire.IsObject(response) {
 			return mcpwire.BadField("inputResponses", "an object of objects")
 		}
 		r.responses[string(key)] = bytes.Clone(response)
 	}
-	if !jsonscan.IsNull(x.state) {
-		text, _ := jsonscan.String(x.state)
+	if !jsonscan.IsNull(state) {
+		text, _ := jsonscan.String(state)
 		payload, err := seal.Key(x.svc.opts.StateKey).Open(text, time.Now(), x.identity()...)
 		if err == nil {
 			err = codec.Unmarshal(payload, &r.past)

@@ -48,9 +48,10 @@ type Options struct {
 	// address must share one, of at least 32 bytes.
 	StateKey []byte
 
-	// Hosts and Origins are the Host names and browser origins that ServeHTTP
-	// accepts beside the local ones.
-	Hosts, Origins []string
+	// AllowHosts and AllowOrigins are the Host names and browser origins that
+	// ServeHTTP accepts beside the local ones. Mounted on an httprpc server, it
+	// follows that server's instead.
+	AllowHosts, AllowOrigins []string
 }
 
 const minStateKey = 32
@@ -85,7 +86,7 @@ func (o *Options) resolve() (Options, error) {
 }
 
 func (o *Options) policy() httpguard.Policy {
-	return httpguard.Policy{Hosts: slices.Clone(o.Hosts), Origins: slices.Clone(o.Origins)}
+	return httpguard.Policy{Hosts: slices.Clone(o.AllowHosts), Origins: slices.Clone(o.AllowOrigins)}
 }
 
 // A Service is the MCP side of a server. It is safe for concurrent use, and

@@ -100,7 +100,7 @@ func TestBadOptions(t *testing.T) {
 		"can only come last": {Include: []string{"*/read"}},
 		"negative":           {MaxResult: -1},
 		"at least 32":        {StateKey: []byte("short")},
-		"allowed origin":     {Origins: []string{"example.org"}},
+		"allowed origin":     {AllowOrigins: []string{"example.org"}},
 	} {
 		if _, err := mcp.Register(server.New(nil), opts); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error that says %q", err, want)

@@ -40,6 +40,9 @@ func (s *Service) callTool(x *exchange) ([]byte, error) {
 	case x.plain():
 		return ack.Success(data), nil
 	}
+	if err := x.tooLarge(len(data)); err != nil { // not worth building to find out
+		return x.toolResult(nil, err, nil), nil
+	}
 	x.mu.Lock()
 	content := x.content
 	x.mu.Unlock()

@@ -278,28 +278,3 @@ func TestNothingFollowsCancellation(t *testing.T) {
 		h.quiet()
 	}
 }
-
-func BenchmarkToolCall(b *testing.B) {
-	type echo struct {
-		Text string `json:"text"`
-	}
-	for name, connect := range map[string]func(*world) *host{"handshake": (*world).legacy, "stateless": (*world).modern} {
-		b.Run(name, func(b *testing.B) {
-			w := newWorld(b, nil)
-			server.Handle(w.calc, "echo", func(_ context.Context, p echo) (echo, error) { return p, nil }, server.Tool())
-			h := connect(w)
-			const inFlight = 64
-			lines := bytes.Repeat(fmt.Appendf(nil, `{"jsonrpc":"2.0","id":1,"method":"tools/call","params":`+
-				`{"name":"calc_echo","arguments":{"text":"%064d"},"_meta":{%s}}}`+"\n", 0, h.meta), inFlight)
-			b.ReportAllocs()
-			for i := 0; b.Loop(); i++ {
-				if i%inFlight == 0 {
-					_, _ = h.conn.Write(lines) // the read fails too
-				}
-				if line, err := h.in.ReadSlice('\n'); err != nil || !bytes.Contains(line, []byte(`"isError":false`)) {
-					b.Fatalf("got %s, %v", line, err)
-				}
-			}
-		})
-	}
-}
