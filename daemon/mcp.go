@@ -1,14 +1,27 @@
 package daemon
 
-import "net/http"
+import (
+	"net/http"
 
-// mcpState is what registerMCP leaves for the HTTP listener, upstreams and the
-// exported accessor, MCP, through which setup functions add resources.
-type mcpState struct{}
+	"github.com/rpcd/rpcd/mcp"
+)
+
+type mcpState struct{ service *mcp.Service }
+
+// MCP returns the MCP side of the server, to add resources and prompts to.
+// A tool needs only [server.Tool].
+func (d *Daemon) MCP() *mcp.Service { return d.mcp.service }
 
 // registerMCP serves MCP on d.srv as d.cfg.MCP says. It runs before the
 // workspace and the user's handlers are registered.
-func (d *Daemon) registerMCP() error { return nil }
+func (d *Daemon) registerMCP() (err error) {
+	d.mcp.service, err = mcp.Register(d.srv, &mcp.Options{
+		Include:   d.cfg.MCP.Include,
+		Exclude:   d.cfg.MCP.Exclude,
+		MaxResult: d.cfg.MCP.MaxResult,
+	})
+	return err
+}
 
 // mcpHandler returns the Streamable HTTP endpoint, for /mcp.
-func (d *Daemon) mcpHandler() http.Handler { return http.NotFoundHandler() }
+func (d *Daemon) mcpHandler() http.Handler { return d.mcp.service }
