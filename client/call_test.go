@@ -130,7 +130,7 @@ func TestContextReachesTheHandler(t *testing.T) {
 
 	check(t, c.Close())
 	wantError(t, receive(t, done), client.ErrClosed)
-	receive(t, b.ended)
+	_ = receive(t, b.ended) // cancelled or timed out, whichever call is first
 	wantError(t, callError(t, c, "system/ping", nil), client.ErrClosed)
 }
 

@@ -154,7 +154,7 @@ func TestRestoresAfterARestart(t *testing.T) {
 
 	// With fewer scopes, what can be restored is, and the rest is reported.
 	h.Close()
-	receive(t, c.losses)
+	wantError(t, receive(t, c.losses), client.ErrDisconnected)
 	h = start("peer/hello", "events/subscribe:build.*")
 	if err := receive(t, c.gaps).Err; !strings.Contains(fmt.Sprint(err), `"deploy.*"`) || !strings.Contains(fmt.Sprint(err), `"calc"`) {
 		t.Errorf("the gap's error is %v", err)
@@ -164,7 +164,7 @@ func TestRestoresAfterARestart(t *testing.T) {
 
 	// With the token revoked, the client gives up.
 	h.Close()
-	receive(t, c.losses)
+	wantError(t, receive(t, c.losses), client.ErrDisconnected)
 	start()
 	wantReason(t, receive(t, c.losses), rpcerr.Unauthenticated)
 	wantReason(t, nextError(t, builds), rpcerr.Unauthenticated)

@@ -187,9 +187,15 @@ func cable(t *testing.T, to string) (addr string, cut func()) {
 			return
 		}
 		defer far.Close()
+		ended := make(chan none, 2)
+		relay := func(to, from net.Conn) {
+			_, _ = io.Copy(to, from)
+			ended <- none{}
+		}
+		go relay(far, near)
+		go relay(near, far)
 		select {
-		case <-async(func() error { _, err := io.Copy(far, near); return err }):
-		case <-async(func() error { _, err := io.Copy(near, far); return err }):
+		case <-ended:
 		case <-cuts:
 		}
 	})

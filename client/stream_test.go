@@ -168,14 +168,14 @@ func TestStreams(t *testing.T) {
 }
 
 func TestMillionItemsEachWay(t *testing.T) {
-	const total = 1_000_000
+	const total = longStream
 	var early int64
 	exchange(t, streamHub(t).client(t), "test/mirror", total, func(i int) {
 		switch {
 		case i == total/20:
 			early = heapInUse()
 		case i > 0 && i%(total/5) == 0, i == total-1:
-			// Keeping even four bytes of each item would pass this.
+			// Four bytes kept for each of a million items would exceed this.
 			if grown := heapInUse() - early; grown > 3<<20 {
 				t.Fatalf("the heap has grown by %d bytes at item %d", grown, i)
 			}

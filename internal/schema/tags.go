@@ -60,7 +60,7 @@ func parseTags(text string) (list tags, err error) {
 			return nil, fmt.Errorf(`unknown jsonschema keyword %q; a tag looks like "description=Text,minimum=1"`, keyword)
 		}
 		if !hasValue && keyword != "required" && keyword != "nullable" && keyword != "uniqueItems" {
-			return nil, fmt.Errorf("jsonschema keyword %s needs a value, as in %[1]s=...", keyword)
+			return nil, fmt.Errorf(`jsonschema keyword %s needs a value after "="`, keyword)
 		}
 		list = append(list, tag{keyword, value})
 	}
