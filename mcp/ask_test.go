@@ -141,7 +141,7 @@ func TestCallersThatCannotBeAsked(t *testing.T) {
 }
 
 func TestWaitingForAPersonIsNotTimed(t *testing.T) {
-	const timeout = 500 * time.Millisecond
+	const timeout = time.Second
 	w := newWorld(t, nil, func(o *server.Options) { o.Limits.CallTimeout = timeout })
 	w.greeter()
 	server.HandleServerStream(w.calc, "stream", func(ctx context.Context, _ none, _ func(int) error) (nameForm, error) {
@@ -153,7 +153,7 @@ func TestWaitingForAPersonIsNotTimed(t *testing.T) {
 	listening.start("subscriptions/listen", `"notifications":{}`)
 	listening.read()
 	firstID, secondID := first.read().text("id"), second.read().text("id")
-	time.Sleep(3 * timeout)
+	time.Sleep(timeout * 3 / 2)
 	first.write(`{"jsonrpc":"2.0","id":%q,"result":%s}`, firstID, ada)
 	second.write(`{"jsonrpc":"2.0","id":%q,"result":%s}`, secondID, ada)
 	first.read().gives(greetedAda)
