@@ -49,7 +49,8 @@ type Options struct {
 func DefaultDeny() []string {
 	return []string{
 		".env", ".env.*", "!.env.{example,sample,template}",
-		"*.{pem,key,p12,pfx,ppk,jks}", "id_{rsa,dsa,ecdsa,ed25519}*", "!id_*.pub", ".ssh/", ".gnupg/",
+		"*.pem", "*.key", "*.p12", "*.pfx", "*.ppk", "*.jks",
+		"id_{rsa,dsa,ecdsa,ed25519}*", "!id_*.pub", ".ssh/", ".gnupg/",
 	}
 }
 

@@ -42,13 +42,14 @@ func TestLineEndings(t *testing.T) {
 }
 
 func TestFailuresSayWhereToLook(t *testing.T) {
-	const text = "package a\n\nfunc one() {\n\treturn 1\n}\n\nfunc two() {\n\treturn 2\n}\nzzz"
+	const text = "package a\n\nfunc one() {\n\treturn 1\n}\n\nfunc two() {\n\treturn 2\n}\nzzz\ncafe\u0301"
 	for old, want := range map[string]string{
 		"return":                         "AMBIGUOUS: edit 1 of 1: old occurs 2 times, on lines 4, 8",
 		"zz":                             "old occurs 2 times, on line 10",
 		"func two() {\n    return 2":     `other spaces, tabs or line endings at line 7, which reads "func two() {"`,
 		"func two() {\n\treturn 3\n}":    `at line 8, which reads "\treturn 2" where old has "\treturn 3"`,
 		"def one() {\n\treturn 1\n}\n\n": `at line 3, which reads "func one() {" where old has "def one() {"`,
+		"café":                           "another Unicode form (NFC or NFD) at line 11",
 		"nothing similar":                "NO_MATCH: edit 1 of 1: old does not occur, nor does anything like it",
 	} {
 		_, err := Apply(t.Context(), []byte(text), charset.UTF8, []Edit{{Old: old}})

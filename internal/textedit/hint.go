@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/internal/charset"
 )
@@ -44,6 +46,11 @@ func noMatch(text []byte, edit Edit) *ack.Error {
 		return fail(" as given, but does with other spaces, tabs or line endings at line %d, which reads %s", lineOf(text, at), quote(text, at))
 	}
 	old := []byte(edit.Old)
+	// The two would look the same if they were quoted side by side.
+	composed := norm.NFC.Bytes(text)
+	if at := bytes.Index(composed, norm.NFC.Bytes(old)); at >= 0 {
+		return fail(" as given, but does in another Unicode form (NFC or NFD) at line %d: copy the text from read", lineOf(composed, at))
+	}
 	headAt, head := longest(len(old), func(n int) int { return bytes.Index(text, old[:n]) })
 	tailAt, tail := longest(len(old), func(n int) int { return bytes.Index(text, old[len(old)-n:]) })
 	at, atOld := headAt+head, head
