@@ -110,9 +110,11 @@ func (c *Client) Subscribe(ctx context.Context, pattern string, opts *SubscribeO
 	if err == nil && l.ctx.Err() != nil {
 		err = l.err() // too late for the link that replaces it
 	}
-	if err == nil {
+	s.mu.Lock()
+	if err == nil && s.err == nil { // it may have overflowed already
 		c.subs[s] = struct{}{}
 	}
+	s.mu.Unlock()
 	c.mu.Unlock()
 	if err != nil {
 		s.Close()
@@ -256,9 +258,8 @@ func (s *Subscription) Close() { s.end(ErrClosed) }
 
 func (s *Subscription) end(cause error) {
 	s.client.mu.Lock()
+	defer s.client.mu.Unlock()
 	delete(s.client.subs, s)
-	s.client.mu.Unlock()
-
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.err != nil {

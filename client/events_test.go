@@ -2,6 +2,8 @@ package client_test
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"strconv"
 	"testing"
 
@@ -70,7 +72,7 @@ func TestStalledSubscriptionBesideALiveOne(t *testing.T) {
 	h := newHub(t)
 	c := h.client(t)
 	stalled := map[client.Overflow]*client.Subscription{}
-	for _, policy := range []client.Overflow{client.DropOldest, client.DropNewest, client.Disconnect} {
+	for _, policy := range []client.Overflow{client.DropOldest, client.DropNewest} {
 		stalled[policy] = subscribe(t, c, "tick", &client.SubscribeOptions{Queue: queue, Overflow: policy})
 	}
 	live := subscribe(t, c, "tick", nil)
@@ -79,7 +81,7 @@ func TestStalledSubscriptionBesideALiveOne(t *testing.T) {
 		wantEvent(t, live, strconv.Itoa(n))
 	}
 
-	for _, policy := range []client.Overflow{client.DropOldest, client.DropNewest} {
+	for policy := range stalled {
 		var seen []int
 		dropped := 0
 		for len(seen)+dropped < published {
@@ -88,13 +90,35 @@ func TestStalledSubscriptionBesideALiveOne(t *testing.T) {
 			n, _ := strconv.Atoi(string(e.Payload))
 			seen, dropped = append(seen, n), dropped+e.Dropped
 		}
-		keptOldest := seen[0] == 0
-		if len(seen)+dropped != published || dropped == 0 || keptOldest != (policy == client.DropNewest) {
+		if len(seen)+dropped != published || dropped == 0 || !slices.IsSorted(seen) {
 			t.Errorf("%s: %d dropped, and delivered %v", policy, dropped, seen)
 		}
 	}
-	for n := range queue {
-		wantEvent(t, stalled[client.Disconnect], strconv.Itoa(n))
+}
+
+func TestOverflowInTheClient(t *testing.T) {
+	lines := []string{`{"jsonrpc":"2.0","id":1,"result":{"success":true,"data":{"subscription":"s"}}}`}
+	for n, dropped := range []int{0, 0, 10, 0} {
+		lines = append(lines, fmt.Sprintf(`{"jsonrpc":"2.0","method":"events/event","params":{"subscription":"s","payload":%d,"dropped":%d}}`, n, dropped))
 	}
-	wantError(t, nextError(t, stalled[client.Disconnect]), client.ErrOverflow)
+	lines = append(lines, `{"jsonrpc":"2.0","method":"a/marker"}`)
+	for policy, want := range map[client.Overflow]struct {
+		first, second string
+		dropped       int
+	}{
+		client.DropOldest: {"2", "3", 12},
+		client.DropNewest: {"0", "1", 12},
+		client.Disconnect: {"0", "1", 0},
+	} {
+		c, arrived := scripted(t, 1, false, lines...), make(chan none)
+		check(t, c.Handle(client.Func("a/marker", func(context.Context, none) (none, error) { close(arrived); return none{}, nil })))
+		s := subscribe(t, c, "tick", &client.SubscribeOptions{Queue: 2, Overflow: policy})
+		receive(t, arrived)
+		if dropped := wantEvent(t, s, want.first).Dropped + wantEvent(t, s, want.second).Dropped; dropped != want.dropped {
+			t.Errorf("%s: %d dropped, want %d", policy, dropped, want.dropped)
+		}
+		if policy == client.Disconnect {
+			wantError(t, nextError(t, s), client.ErrOverflow)
+		}
+	}
 }

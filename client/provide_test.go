@@ -156,18 +156,15 @@ func TestProviderKilledMidCall(t *testing.T) {
 func TestCallsAndNotificationsFromTheServer(t *testing.T) {
 	const notices = 3000 // more than their queue holds
 	h := newHub(t)
-	server.Handle(h.test, "ask", func(ctx context.Context, _ none) (total json.RawMessage, err error) {
+	server.Handle(h.test, "ask", func(ctx context.Context, _ none) (total int, err error) {
 		conn := server.CallFrom(ctx).Conn()
 		for i := 0; i < notices && err == nil; i++ {
 			err = conn.Notify(ctx, "ui/note", pair{A: i})
 		}
 		if err == nil {
-			total, err = conn.Deliver(ctx, server.Request{Method: "ui/add", Params: json.RawMessage(`{"a":20,"b":22}`)})
+			err = conn.Call(ctx, "ui/add", pair{20, 22}, &total)
 		}
-		if err != nil {
-			return nil, err
-		}
-		return ack.Parse(total)
+		return total, err
 	})
 	c := dial(t, h.addr, client.Options{Name: "ui"})
 	noted := make(chan int, notices)
