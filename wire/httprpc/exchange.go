@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -18,6 +19,7 @@ import (
 	"github.com/rpcd/rpcd/internal/jsonrpc"
 	"github.com/rpcd/rpcd/internal/jsonscan"
 	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/server"
 )
 
 // bodySlack is more than the byte-order mark and line ending that may surround
@@ -38,7 +40,7 @@ func (s *Server) serveRPC(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	x := &exchange{w: w, body: io.LimitedReader{R: r.Body, N: limit}}
+	x := &exchange{w: w, limits: &s.limits, body: io.LimitedReader{R: r.Body, N: limit}}
 	_ = s.rpc.ServeConn(r.Context(), x, origin) // a refusal has been written to x
 	x.finish()
 	switch {
@@ -59,6 +61,7 @@ func (s *Server) serveRPC(w http.ResponseWriter, r *http.Request) {
 // of its own, which finish shuts out before the handler returns.
 type exchange struct {
 	w         http.ResponseWriter
+	limits    *server.Limits
 	closeOnce sync.Once
 	closed    atomic.Bool
 	bodyRead  atomic.Bool // to its real end
@@ -146,7 +149,7 @@ func flush(w http.ResponseWriter) error {
 }
 
 // decide writes the header once the first line shows which it must be, and
-// then returns all output so far. A large result is never held whole.
+// then returns what is to be sent so far. A large result is never held whole.
 func (x *exchange) decide(p []byte) []byte {
 	text, whole := p, bytes.IndexByte(p, '\n') >= 0
 	if x.head != nil {
@@ -163,6 +166,21 @@ func (x *exchange) decide(p []byte) []byte {
 	}
 
 	h, status := x.w.Header(), http.StatusOK
+	if !x.bodyRead.Load() {
+		h.Set("Connection", "close") // or net/http would first wait for the rest of the body
+	}
+	if kind == "error" {
+		err := new(jsonrpc2.Error)
+		_ = json.Unmarshal(value, err) // the server wrote it
+		if rpcerr.ReasonOf(err) == rpcerr.Timeout && !x.bodyRead.Load() {
+			// The server's clock for a line has beaten net/http's for a body.
+			httpguard.WriteError(x.w, nil, httpguard.BodyError(os.ErrDeadlineExceeded, *x.limits))
+			x.state = answered
+			return nil
+		}
+		status = httpguard.Status(err)
+		httpguard.ErrorHeaders(h, err)
+	}
 	if kind == "method" {
 		x.state = streaming
 		h.Set("Content-Type", "application/x-ndjson")
@@ -172,15 +190,6 @@ func (x *exchange) decide(p []byte) []byte {
 		if whole {
 			h.Set("Content-Length", strconv.Itoa(len(line)+1))
 		}
-	}
-	if kind == "error" {
-		err := new(jsonrpc2.Error)
-		_ = json.Unmarshal(value, err) // the server wrote it
-		status = httpguard.Status(err)
-		httpguard.ErrorHeaders(h, err)
-	}
-	if !x.bodyRead.Load() {
-		h.Set("Connection", "close") // or net/http would first wait for the rest of the body
 	}
 	x.w.WriteHeader(status)
 	return text
