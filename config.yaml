@@ -85,7 +85,12 @@ workspace:
     - .env
     - .env.*
     - "!.env.{example,sample,template}"
-    - "*.{pem,key,p12,pfx,ppk,jks}"
+    - "*.pem"
+    - "*.key"
+    - "*.p12"
+    - "*.pfx"
+    - "*.ppk"
+    - "*.jks"
     - id_{rsa,dsa,ecdsa,ed25519}*
     - "!id_*.pub"
     - .ssh/

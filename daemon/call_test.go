@@ -64,16 +64,22 @@ func TestWatchCarriesOnAcrossARestart(t *testing.T) {
 	}
 }
 
-func TestTokenFileAsPowerShellWritesIt(t *testing.T) {
+func TestGivingAToken(t *testing.T) {
 	t.Parallel()
 	h := newHome(t)
 	h.env = append(h.env, "HOME="+h.dir)
 	token := h.must("token", "create", "ci", "--scope", "system/echo")
+	// UTF-16, as PowerShell's > writes it.
 	h.write("token.txt", "\xff\xfe"+strings.Join(strings.Split(token+"\r\n", ""), "\x00")+"\x00")
 	addr := "--addr=" + h.serve("--tcp", "0", "--auth").url("json-rpc")
 
 	if _, stderr, status := h.run("call", addr, "system/ping"); status != 3 || !strings.Contains(stderr, "give a token with --token-file") {
 		t.Errorf("without a token: status %d, %s", status, stderr)
+	}
+	for _, misplaced := range [][]string{{"status", "--addr", token}, {"status", token}, {"call", "system/echo", token}, {token}} {
+		if _, stderr, status := h.run(misplaced...); status == 0 || strings.Contains(stderr, token) {
+			t.Errorf("a misplaced token: status %d, %s", status, stderr)
+		}
 	}
 	// No shell expands the ~ here, or in an MCP host's settings.
 	if got := h.must("status", addr, "--token-file=~/token.txt"); !strings.HasSuffix(got, `"principal":{"name":"ci","scopes":["system/echo"]}}`) {

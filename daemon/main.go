@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rpcd/rpcd/internal/console"
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 // Main runs the rpcd command line on the process's arguments, and exits.
@@ -49,7 +50,7 @@ func (a *app) execute(ctx context.Context, args []string) int {
 	root.SetArgs(append([]string{}, args...)) // cobra takes nil for os.Args
 	err := root.ExecuteContext(ctx)
 	if err != nil && err.Error() != "" {
-		for line := range strings.Lines(err.Error()) {
+		for line := range strings.Lines(secret.Redact(err.Error())) {
 			fmt.Fprintln(a.stderr, a.stderr.Paint(console.Red, a.name+":"), console.Clean(strings.TrimSuffix(line, "\n")))
 		}
 	}
