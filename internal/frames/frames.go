@@ -15,9 +15,11 @@ import (
 	"time"
 
 	"github.com/sourcegraph/jsonrpc2"
+	"golang.org/x/time/rate"
 
 	"github.com/rpcd/rpcd/internal/lines"
 	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/internal/secret"
 	"github.com/rpcd/rpcd/server"
 )
 
@@ -155,11 +157,14 @@ func Linger(c net.Conn) {
 	}
 }
 
+// LogQuota keeps a flood of bad clients from filling the disk.
+var LogQuota = rate.NewLimiter(50, 1000)
+
 // Log records why a connection or stream is being ended, if the fault is the
 // client's. A peer that merely went away is not worth a line.
 func Log(logger *slog.Logger, what string, o server.Origin, err error) {
-	if errors.Is(err, ErrHTTP) || rpcerr.ReasonOf(err) != "" {
-		logger.Warn("closing a "+what, "wire", o.Wire, "addr", fmt.Sprint(o.Remote), "reason", Text(err))
+	if (errors.Is(err, ErrHTTP) || rpcerr.ReasonOf(err) != "") && LogQuota.Allow() {
+		logger.Warn("closing a "+what, "wire", o.Wire, "addr", fmt.Sprint(o.Remote), "reason", secret.Redact(Text(err)))
 	}
 }
 

@@ -133,6 +133,8 @@ var checks = []struct {
 		t.expect("tester")
 		t.expect("4321")
 		t.ask("demo/note", `{"text":"x"}`, "DENIED")
+		t.Revoked.Store(true)
+		t.closed("revoked")
 	}},
 	{"a large frame before login", server.Options{RequireToken: true}, func(t trial) {
 		t.send(t.Call("auth/login", `{"token":"`+strings.Repeat("x", 20<<10)+`"}`))
@@ -171,7 +173,8 @@ var checks = []struct {
 		t.closed("read_timeout")
 	}},
 	{"write_timeout", limits(server.Limits{WriteTimeout: 100 * time.Millisecond}), func(t trial) {
-		t.send(strings.Repeat(t.Call("demo/fill", `{"Size":1000000}`), 16))
+		Must(t.T, t.c.(*net.TCPConn).SetReadBuffer(4096))
+		t.send(strings.Repeat(t.Call("demo/fill", `{"Size":1000000}`), 8))
 		t.AwaitLog("write_timeout")
 		t.AwaitIdle()
 	}},

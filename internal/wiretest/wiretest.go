@@ -12,6 +12,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -29,15 +30,19 @@ const Patience = 30 * time.Second
 type Server struct {
 	*server.Server
 	*Demo
-	Bus *events.Bus
+	Bus     *events.Bus
+	Revoked atomic.Bool // no token logs in
 
 	t   testing.TB
 	log lockedText
 }
 
-type wordScopes struct{}
+type wordScopes struct{ revoked *atomic.Bool }
 
-func (wordScopes) Authenticate(_ context.Context, token string) (auth.Principal, error) {
+func (w wordScopes) Authenticate(_ context.Context, token string) (auth.Principal, error) {
+	if w.revoked.Load() {
+		return auth.Principal{}, errors.New("revoked")
+	}
 	return auth.Principal{Name: "tester", Scopes: strings.Fields(token)}, nil
 }
 
@@ -57,7 +62,7 @@ func (l *lockedText) Write(p []byte) (int, error) {
 func New(t testing.TB, opts server.Options) *Server {
 	s := &Server{t: t}
 	opts.Logger = slog.New(slog.NewTextHandler(&s.log, nil))
-	opts.Authenticator = wordScopes{}
+	opts.Authenticator = wordScopes{&s.Revoked}
 	s.Server = server.New(&opts)
 	s.Demo = Register(s.Server)
 	s.Bus = events.Register(s.Server)

@@ -215,9 +215,11 @@ func TestBadFrameEndsItsStream(t *testing.T) {
 
 func TestTimeouts(t *testing.T) {
 	const brief = 300 * time.Millisecond
-	r := connect(t, server.Options{Limits: server.Limits{ReadTimeout: brief, WriteTimeout: brief, CallTimeout: brief}})
+	r := connect(t, server.Options{Limits: server.Limits{
+		ReadTimeout: brief, WriteTimeout: brief, Methods: []server.MethodLimit{{Match: "demo/wait", Timeout: brief}},
+	}})
 	idle, cut := r.open("01 01"), r.open("02 00")
-	r.open("05 08 8088de01") // megabytes that are never read
+	r.open("04 08 80897a") // a megabyte that is never read
 	wiretest.Contains(t, r.ask("01 07"), "TIMEOUT: ")
 	r.expectReset(cut, 408)
 	r.AwaitLog("write_timeout")
@@ -235,6 +237,9 @@ func TestLogin(t *testing.T) {
 	wiretest.Contains(t, r.ask("0a 09 08 64656d6f2f646976"), "\x00\x06tester\x01\x08demo/div")
 	r.expect("03 04 0c04", "02 00 06")
 	r.expectReset(r.open("02 000c"), 403)
+
+	r.Revoked.Store(true)
+	r.expectClose(codeClean)
 
 	r.dial(r.socket())
 	r.open("01 63")

@@ -24,6 +24,7 @@ import (
 	"github.com/rpcd/rpcd/internal/jsonscan"
 	"github.com/rpcd/rpcd/internal/msgpack"
 	"github.com/rpcd/rpcd/internal/rpcerr"
+	"github.com/rpcd/rpcd/internal/secret"
 	"github.com/rpcd/rpcd/server"
 )
 
@@ -130,8 +131,8 @@ func (s *session) takeName() error {
 	case err == nil || rpcerr.ReasonOf(err) == rpcerr.MethodNotFound:
 	case ack.Code(err) == "CONFLICT":
 		return rpcerr.InvalidRequest.New("%v", err)
-	default:
-		s.link.Logger.Info("a client stays unnamed", "wire", "sofi", "name", name, "reason", frames.Text(err))
+	case frames.LogQuota.Allow():
+		s.link.Logger.Info("a client stays unnamed", "wire", "sofi", "reason", secret.Redact(frames.Text(err)))
 	}
 	return nil
 }
