@@ -1,0 +1,89 @@
+import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import { ConnectError, ConnectionLostError } from "rpcd";
+
+import { collect, hanging, next, range, refused, test, until } from "./support.js";
+
+test("the daemon's death fails every call, and none is repeated", async (daemon) => {
+  await daemon.start();
+  const { hang, counts } = hanging();
+  let back = false;
+  const causes = [];
+  const client = daemon.client({ onReconnect: () => (back = true), onDisconnect: (cause) => causes.push(cause.name) });
+  await client.provide("t", { hang, deaf: { kind: "bidi-stream", handler: hang } });
+  const stream = await client.stream("t/deaf");
+  const flood = async () => {
+    for (const n of range(10_000)) await stream.send(n);
+  };
+  const waits = [flood(), next(stream), ...range(20).map(() => client.call("t/hang"))];
+  const failed = Promise.all(waits.map((wait) => assert.rejects(wait, ConnectionLostError)));
+  await until(() => counts.started === 21);
+  await daemon.kill();
+  await failed;
+  await until(() => counts.ended === 21);
+  await assert.rejects(client.call("t/hang"), ConnectError);
+  await daemon.start();
+  await until(() => back);
+  await client.call("system/ping");
+  assert.equal(counts.started, 21);
+  assert.deepEqual(causes, ["ConnectionLostError"]);
+});
+
+test("restoring waits out a rate limit", async (daemon) => {
+  const token = daemon.run("token", "create", "ci", "--scope", "*");
+  let back = false;
+  const client = daemon.client({ address: await daemon.startTcp(), token, onReconnect: () => (back = true) });
+  const feeds = await Promise.all(range(8).map(() => client.subscribe("x")));
+  await daemon.kill();
+  Object.assign(process.env, { RPCD_LIMITS_RATE: "20", RPCD_LIMITS_BURST: "2" });
+  await daemon.start();
+  await until(() => back);
+  await daemon.client().publish("x", 1);
+  for (const feed of feeds) assert.equal((await next(feed)).payload, 1);
+});
+
+test("login, name, subscriptions and namespaces come back", async (daemon) => {
+  const token = daemon.run("token", "create", "ci", "--scope", "*");
+  let reconnects = 0;
+  const client = daemon.client({
+    address: await daemon.startTcp(),
+    token,
+    name: "me",
+    onReconnect: () => reconnects++,
+  });
+  await client.provide("t", { one: () => 1 });
+  const events = await client.subscribe("x");
+  for (const round of [1, 2]) {
+    await daemon.kill();
+    await daemon.start();
+    await until(() => reconnects === round);
+    const other = daemon.client();
+    assert.deepEqual((await other.call("peer/list")).find(({ name }) => name === "me").namespaces, ["t"]);
+    assert.equal(await other.call("t/one"), 1);
+    for (const gap of [true, false]) {
+      await other.publish("x");
+      assert.equal((await next(events)).gap, gap);
+    }
+  }
+});
+
+test("a revoked token ends the retrying", async (daemon) => {
+  const token = daemon.run("token", "create", "ci", "--scope", "*");
+  const client = daemon.client({ address: await daemon.startTcp(), token });
+  const events = await client.subscribe("x");
+  daemon.run("token", "revoke", "ci");
+  await Promise.all([refused("UNAUTHENTICATED", next(events)), refused("UNAUTHENTICATED", client.wait())]);
+});
+
+// The test process would not exit if a timer or socket were left.
+test("closing ends the retrying", async (daemon) => {
+  await daemon.start();
+  const client = daemon.client({ name: "me" });
+  const events = await client.subscribe("x");
+  await daemon.kill();
+  await sleep(100);
+  await client.close();
+  assert.deepEqual(await collect(events), []);
+  await assert.rejects(client.call("system/ping"), /closed/);
+});

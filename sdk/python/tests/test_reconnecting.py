@@ -1,0 +1,94 @@
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator
+
+import rpcd
+from support import Case, Hang, until
+
+logging.getLogger("rpcd").addHandler(logging.NullHandler())
+
+
+class Reconnecting(Case):
+    async def test_the_daemons_death_fails_every_call_and_none_is_repeated(self) -> None:
+        hang = Hang()
+
+        @hang.namespace.method
+        async def deaf(_items: AsyncIterator[int]) -> None:
+            await asyncio.Event().wait()
+
+        async def flood(stream: rpcd.AsyncStream) -> None:
+            for n in range(10_000):
+                await stream.send(n)
+
+        self.daemon.start()
+        back, causes = asyncio.Event(), list[rpcd.Error]()
+        client = self.client(on_reconnect=back.set, on_disconnect=causes.append)
+        await client.provide(hang.namespace)
+        async with client.stream("t/deaf") as stream:
+            waits = [flood(stream), anext(stream), *(client.call("t/hang") for _ in range(20))]
+            pending = asyncio.gather(*waits, return_exceptions=True)
+            await until(lambda: hang.started == 20)
+            self.daemon.kill()
+            self.assertEqual({type(error) for error in await pending}, {rpcd.ConnectionLostError})
+        await until(lambda: hang.ended == 20)
+        with self.assertRaises(rpcd.ConnectError):
+            await client.call("t/hang")
+        self.daemon.start()
+        await back.wait()
+        await client.call("system/ping")
+        self.assertEqual(hang.started, 20)
+        self.assertEqual([type(cause) for cause in causes], [rpcd.ConnectionLostError])
+
+    async def test_restoring_waits_out_a_rate_limit(self) -> None:
+        token, back = self.daemon.run("token", "create", "ci", "--scope", "*"), asyncio.Event()
+        client = self.client(self.daemon.start_tcp(), token=token, on_reconnect=back.set)
+        feeds = [await self.enterAsyncContext(client.subscribe("x")) for _ in range(8)]
+        self.daemon.kill()
+        os.environ |= {"RPCD_LIMITS_RATE": "20", "RPCD_LIMITS_BURST": "2"}
+        self.daemon.start()
+        await back.wait()
+        await self.client().publish("x", 1)
+        self.assertEqual([(await anext(feed)).payload for feed in feeds], [1] * 8)
+
+    async def test_login_name_subscriptions_and_namespaces_come_back(self) -> None:
+        token = self.daemon.run("token", "create", "ci", "--scope", "*")
+        back = asyncio.Queue[None]()
+        client = self.client(
+            self.daemon.start_tcp(),
+            token=token,
+            name="me",
+            on_reconnect=lambda: back.put_nowait(None),
+        )
+        await client.provide(Hang().namespace)
+        async with client.subscribe("x") as events:
+            for _ in range(2):
+                self.daemon.kill()
+                self.daemon.start()
+                await back.get()
+                other = self.client()
+                self.assertIn({"name": "me", "namespaces": ["t"]}, await other.call("peer/list"))
+                for gap in (True, False):
+                    await other.publish("x")
+                    self.assertEqual((await anext(events)).gap, gap)
+        self.assertTrue(back.empty())
+
+    async def test_a_revoked_token_ends_the_retrying(self) -> None:
+        token = self.daemon.run("token", "create", "ci", "--scope", "*")
+        client = self.client(self.daemon.start_tcp(), token=token)
+        async with client.subscribe("x") as events:
+            self.daemon.run("token", "revoke", "ci")
+            await self.refused("UNAUTHENTICATED", anext(events))
+        await self.refused("UNAUTHENTICATED", client.wait())
+
+    async def test_closing_ends_the_retrying(self) -> None:
+        self.daemon.start()
+        client = self.client()
+        async with client.subscribe("x") as events:
+            self.daemon.kill()
+            await asyncio.sleep(0.1)
+            await client.close()
+            self.assertEqual([event async for event in events], [])
+        self.assertEqual(asyncio.all_tasks(), {asyncio.current_task()})
+        with self.assertRaisesRegex(rpcd.ConnectError, "closed"):
+            await client.call("system/ping")

@@ -1,0 +1,7 @@
+//! Tests against a real daemon. `RPCD_BIN` names the program.
+
+mod calls;
+mod providing;
+mod reconnecting;
+mod streams;
+mod support;

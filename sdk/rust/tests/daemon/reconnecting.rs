@@ -1,0 +1,150 @@
+use rpcd::{Error, Kind, Namespace, Value, json};
+use tokio::task::JoinSet;
+
+use crate::support::{Counter, Hang, at, refused, scenario, until};
+
+#[test]
+fn the_daemons_death_fails_every_call_and_none_is_repeated() {
+    scenario(async |daemon| {
+        daemon.start();
+        let (hang, back) = (Hang::default(), Counter::default());
+        let (counter, (lose, losses)) = (back.clone(), std::sync::mpsc::channel());
+        let client = daemon
+            .builder()
+            .on_disconnect(move |why| lose.send(why.to_owned()).unwrap())
+            .on_reconnect(move || counter.add())
+            .build()
+            .unwrap();
+        let namespace = Namespace::new("t")
+            .method(hang.method("hang"))
+            .method(hang.method("deaf").kind(Kind::BidiStream));
+        client.provide(namespace).await.unwrap();
+
+        let mut waits: JoinSet<_> = (0..20)
+            .map(|_| client.call::<()>("t/hang", ()).into_future())
+            .collect();
+        let mut stream = client.stream::<()>("t/deaf", ()).await.unwrap();
+        let sender = stream.sender();
+        waits.spawn(async move { stream.next().await.unwrap() });
+        waits.spawn(async move {
+            loop {
+                sender.send(0).await?;
+            }
+        });
+        until(|| hang.started.get() == 21).await;
+        daemon.kill();
+        for result in waits.join_all().await {
+            assert!(
+                matches!(result, Err(Error::ConnectionLost(_))),
+                "{result:?}"
+            );
+        }
+        until(|| hang.ended.get() == 21).await;
+        assert!(matches!(
+            client.call::<()>("t/hang", ()).await,
+            Err(Error::Connect(_))
+        ));
+        daemon.start();
+        until(|| back.get() == 1).await;
+        client.call::<String>("system/ping", ()).await.unwrap();
+        assert_eq!(hang.started.get(), 21);
+        assert_eq!(losses.try_iter().count(), 1);
+    });
+}
+
+#[test]
+fn restoring_waits_out_a_rate_limit() {
+    scenario(async |daemon| {
+        let (token, back) = (daemon.token("*"), Counter::default());
+        let counter = back.clone();
+        let client = at(&daemon.start_tcp())
+            .token(token)
+            .on_reconnect(move || counter.add())
+            .build()
+            .unwrap();
+        let mut feeds = Vec::new();
+        for _ in 0..8 {
+            feeds.push(client.subscribe::<u8>("x").await.unwrap());
+        }
+        daemon.kill();
+        daemon.env.extend([
+            ("RPCD_LIMITS_RATE", "20".into()),
+            ("RPCD_LIMITS_BURST", "2".into()),
+        ]);
+        daemon.start();
+        until(|| back.get() == 1).await;
+        daemon.client().publish("x", 1).await.unwrap();
+        for mut feed in feeds {
+            assert_eq!(feed.next().await.unwrap().unwrap().payload, 1);
+        }
+    });
+}
+
+#[test]
+fn login_name_subscriptions_and_namespaces_come_back() {
+    scenario(async |daemon| {
+        let (token, back) = (daemon.token("*"), Counter::default());
+        let counter = back.clone();
+        let client = at(&daemon.start_tcp())
+            .token(token)
+            .name("me")
+            .on_reconnect(move || counter.add())
+            .build()
+            .unwrap();
+        client
+            .provide(Namespace::new("t").method(Hang::default().method("hang")))
+            .await
+            .unwrap();
+        let mut events = client.subscribe::<Value>("x").await.unwrap();
+        for round in 1..=2 {
+            daemon.kill();
+            daemon.start();
+            until(|| back.get() == round).await;
+            let other = daemon.client();
+            let peers: Vec<Value> = other.call("peer/list", ()).await.unwrap();
+            assert!(
+                peers.contains(&json!({"name": "me", "namespaces": ["t"]})),
+                "{peers:?}"
+            );
+            for gap in [true, false] {
+                other.publish("x", ()).await.unwrap();
+                assert_eq!(events.next().await.unwrap().unwrap().gap, gap);
+            }
+        }
+    });
+}
+
+#[test]
+fn a_revoked_token_ends_the_retrying() {
+    scenario(async |daemon| {
+        let token = daemon.token("*");
+        let client = at(&daemon.start_tcp()).token(token).build().unwrap();
+        let mut events = client.subscribe::<Value>("x").await.unwrap();
+        daemon.run(&["token", "revoke", "ci"]);
+        refused("UNAUTHENTICATED", events.next().await.unwrap());
+        refused("UNAUTHENTICATED", client.wait().await);
+    });
+}
+
+#[test]
+fn closing_ends_the_retrying() {
+    scenario(async |daemon| {
+        daemon.start();
+        let client = daemon.builder().name("me").build().unwrap();
+        let mut events = client.subscribe::<Value>("x").await.unwrap();
+        daemon.kill();
+        client.close().await;
+        assert_eq!(events.next().await, None);
+        assert_eq!(client.wait().await, Ok(()));
+        assert!(
+            matches!(client.connect().await, Err(Error::Connect(why)) if why.contains("closed"))
+        );
+        until(|| {
+            tokio::runtime::Handle::current()
+                .metrics()
+                .num_alive_tasks()
+                == 0
+        })
+        .await;
+    });
+}
