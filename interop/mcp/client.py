@@ -6,8 +6,9 @@ import os
 import sys
 from typing import Any
 
-from mcp import Client, StdioServerParameters
+from mcp.client import Client
 from mcp.client.oauth import BearerAuth
+from mcp.client.stdio import StdioServerParameters
 from mcp.types import ElicitResult, TextContent
 
 
@@ -16,7 +17,9 @@ async def play(plan: dict[str, Any]) -> dict[str, Any]:
         return ElicitResult(action="accept", content=plan["answer"])
 
     command = plan["command"]
-    server = plan["url"] or StdioServerParameters(command=command[0], args=command[1:], env=dict(os.environ))
+    server = plan["url"] or StdioServerParameters(
+        command=command[0], args=command[1:], env=dict(os.environ)
+    )
     async with Client(
         server,
         mode="auto" if plan["stateless"] else "legacy",
@@ -29,7 +32,9 @@ async def play(plan: dict[str, Any]) -> dict[str, Any]:
             result = await client.call_tool(call["name"], call["arguments"])
             block = result.content[0]
             text = block.text if isinstance(block, TextContent) else ""
-            results.append({"isError": result.is_error, "structured": result.structured_content, "text": text})
+            results.append(
+                {"isError": result.is_error, "structured": result.structured_content, "text": text}
+            )
         return {"version": client.protocol_version, "tools": tools, "results": results}
 
 
