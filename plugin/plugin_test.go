@@ -117,7 +117,7 @@ func TestWhatWasWrittenBeforeAnExitCounts(t *testing.T) {
 func TestAHangIsKilled(t *testing.T) {
 	f := newFixture(t).add("demo", nil)
 	f.opts.policy.Ping = 300 * time.Millisecond
-	f.start().call("demo/echo", nil)
+	f.start().eventually("demo/echo", nil, `{}`)
 	var blocked sync.WaitGroup
 	blocked.Go(func() { f.fails("demo/hang", nil, "UNAVAILABLE") })
 	for range 4 { // these fill the pipe, which must not stop the watchdog

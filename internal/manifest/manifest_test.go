@@ -70,7 +70,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		`{"name": "a", "backend": {"entry": "../x.js"}}`:                           "inside the plugin's folder",
 		`{"name": "a", "backend": {"entry": "gone.js"}}`:                           "gone.js",
 		`{"name": "a", "backend": {"entry": "x", "command": ["x"]}}`:               "keep one",
-		withFields(`"permisions": []`):                                             `did you mean "permissions"?`,
+		withFields(`"permission": []`):                                             `did you mean "permissions"?`,
 		withFields(`"api_version": "^2.0"`):                                        "this host speaks 1.0.0",
 		withFields(`"permissions": ["kv"]`):                                        `"resource.action"`,
 		withFields(`"permissions": ["http.fetch:*.example.com"]`):                  `"prefix.*"`,
