@@ -93,8 +93,8 @@ workspace:
     - "*.jks"
     - id_{rsa,dsa,ecdsa,ed25519}*
     - "!id_*.pub"
-    - .ssh/
-    - .gnupg/
+    - .ssh
+    - .gnupg
 
 mcp:
   # Method patterns to offer as tools beyond those that ask to be, and to withhold.

@@ -50,7 +50,7 @@ func DefaultDeny() []string {
 	return []string{
 		".env", ".env.*", "!.env.{example,sample,template}",
 		"*.pem", "*.key", "*.p12", "*.pfx", "*.ppk", "*.jks",
-		"id_{rsa,dsa,ecdsa,ed25519}*", "!id_*.pub", ".ssh/", ".gnupg/",
+		"id_{rsa,dsa,ecdsa,ed25519}*", "!id_*.pub", ".ssh", ".gnupg",
 	}
 }
 
