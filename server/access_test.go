@@ -74,7 +74,9 @@ func TestScopeArgument(t *testing.T) {
 	add(t, f, "via", func(ctx context.Context, call *server.Call) (any, error) {
 		return call.Dispatch(ctx, server.Request{Method: "t/topic", Params: call.Params})
 	})
-	c := f.loggedIn("ada=t/topic:build.*,t/via")
+	c := f.loggedIn("ada=t/topic:build.*,t/via,t/echo:hi")
+	c.Send(req(1, "t/echo", `["hi"]`)) // nothing says which param the pattern is for
+	c.Want(refused(1, "PERMISSION_DENIED"))
 	for _, method := range []string{"t/topic", "t/via"} {
 		c.Send(req(1, method, `{"topic":"build.x"}`), req(2, method, `["other"]`), req(3, method, `{"t\u006fpic":"*"}`), req(4, method, ""))
 		c.Want(ok(1, `"build.x"`), `{"id":2,"error":{"data":{"scope":"t/topic:other"}}}`, refused(3, "PERMISSION_DENIED"), refused(4, "PERMISSION_DENIED"))

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -107,13 +108,14 @@ func (c *Call) Principal() auth.Principal {
 }
 
 // Authorize returns a PERMISSION_DENIED error unless one of the caller's scopes
-// covers method and, if it is not empty, arg. It is for a handler that does what
-// another method would.
+// covers method with arg, or with any argument if arg is empty. It is for a
+// handler that does what another method would.
 func (c *Call) Authorize(method, arg string) error {
-	p, scope := c.Principal(), clip(method)
-	if arg == "" && p.Allows(method) || arg != "" && p.AllowsArg(method, arg) {
+	p := c.Principal()
+	if p.AllowsArg(method, cmp.Or(arg, "*")) {
 		return nil
 	}
+	scope := clip(method)
 	if arg != "" {
 		scope += ":" + clip(arg)
 	}

@@ -54,7 +54,7 @@ func (l *link) Deliver(ctx context.Context, req Request) (json.RawMessage, error
 		go s.feed(ctx, req.Recv)
 	}
 	result, err := s.collect(ctx, &req)
-	if s.pending() {
+	if !s.over.Load() {
 		s.withdraw(req.Method)
 	}
 	return result, err
@@ -155,10 +155,7 @@ func (s *stream) feed(ctx context.Context, recv func(context.Context) (json.RawM
 			err = s.send(ctx, line)
 		}
 		if err != nil {
-			if ctx.Err() == nil && s.pending() {
-				s.control("$/cancelRequest", "")
-				s.finish(nil, err)
-			}
+			s.finish(nil, err)
 			return
 		}
 	}
@@ -184,13 +181,6 @@ func (s *stream) collect(ctx context.Context, req *Request) (json.RawMessage, er
 	}
 }
 
-// pending reports whether the client is still working on a call to it.
-func (s *stream) pending() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.end == nil
-}
-
 // withdraw cancels a call to the client, in the words of the method's protocol.
 func (s *stream) withdraw(method string) {
 	if !isMCP(method) || s.link.conn.origin.NoMCP {
@@ -214,8 +204,10 @@ func (l *link) callTo(id []byte) *stream {
 
 func (l *link) receiveResponse(m *jsonrpc.Message) {
 	s := l.callTo(m.ID)
-	switch {
-	case s == nil:
+	if s == nil {
+		return
+	}
+	switch s.over.Store(true); {
 	case m.Result != nil && jsonscan.IsNull(m.Error):
 		s.finish(bytes.Clone(m.Result), nil)
 	default:

@@ -59,7 +59,10 @@ type Method struct {
 }
 
 // Allows reports whether p may call the method, with some argument at least.
-func (m Method) Allows(p auth.Principal) bool { return m.Unscoped || p.Allows(m.Name) }
+// A scope with an argument pattern only counts for a method that has a [ScopeArg].
+func (m Method) Allows(p auth.Principal) bool {
+	return m.Unscoped || m.ScopeArg != "" && p.Allows(m.Name) || p.AllowsArg(m.Name, "*")
+}
 
 // An Option adjusts a typed method as it is registered.
 type Option func(*entry)

@@ -50,6 +50,7 @@ func (l *link) receiveBad(m *jsonrpc.Message, b *batch, err error) {
 		l.conn.end(ending{cause: err})
 	case m.IsResponse():
 		if s := l.callTo(m.ID); s != nil {
+			s.over.Store(true)
 			s.finish(nil, blameAnswer(err))
 		}
 	case m.ID == nil && string(m.Method) == "$/stream" && l.failStream(jsonscan.Member(m.Params, "id"), err):

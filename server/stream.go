@@ -33,6 +33,7 @@ type stream struct {
 	window  int  // as the caller set it; 0 for none
 	accepts bool // the other side may send items
 	closed  atomic.Bool
+	over    atomic.Bool // a call to the client needs no cancelling: it has answered, or never will
 
 	sendMu sync.Mutex // held for a whole send, so that items leave in order
 	sent   int64
@@ -132,6 +133,7 @@ func (l *link) endStreams() {
 		case s.end != nil:
 		case s.task == nil:
 			s.end = errClientGone()
+			s.over.Store(true)
 		default: // a stream cut short must not pass for a whole one
 			s.end = rpcerr.InvalidRequest.New("the input ended before $/end for this stream")
 		}
@@ -351,7 +353,6 @@ func (s *stream) fail(err error) {
 	if s.task != nil {
 		s.task.fail(err)
 	} else {
-		s.control("$/cancelRequest", "")
 		s.finish(nil, blameAnswer(err))
 	}
 }
