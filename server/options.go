@@ -47,7 +47,7 @@ type Limits struct {
 	MaxDepth       int // levels of JSON nesting: 512
 	MaxInFlight    int // unfinished calls on one connection: 256
 	MaxConnections int // 16,384
-	MaxBuffered    int // bytes of messages held for all connections: 256 MiB
+	MaxBuffered    int // bytes of messages held for all connections: 256 MiB, or four times MaxMessage if that is more
 
 	CallTimeout     time.Duration // for a call whose method sets none; streams have none: 30 s
 	ReadTimeout     time.Duration // to finish a message once it has begun: 60 s
@@ -94,7 +94,7 @@ func (o *Options) withDefaults() Options {
 	orDefault(&l.MaxDepth, 512)
 	orDefault(&l.MaxInFlight, 256)
 	orDefault(&l.MaxConnections, 16_384)
-	orDefault(&l.MaxBuffered, 256<<20)
+	orDefault(&l.MaxBuffered, max(256<<20, 4*l.MaxMessage))
 	orDefault(&l.CallTimeout, 30*time.Second)
 	orDefault(&l.ReadTimeout, 60*time.Second)
 	orDefault(&l.WriteTimeout, 30*time.Second)

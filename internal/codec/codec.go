@@ -10,6 +10,7 @@ import (
 	"bytes"
 	stdjson "encoding/json"
 	"errors"
+	"reflect"
 	"sync"
 	"time"
 
@@ -45,6 +46,11 @@ var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 // escaped, and no newline. On an error it returns dst at its old length.
 // Passing a pointer saves a copy of the value.
 func Append(dst []byte, v any) ([]byte, error) {
+	if value := reflect.ValueOf(v); v != nil {
+		if encode := plainEncoderOf(value.Type()); encode != nil {
+			return encode(dst, value), nil
+		}
+	}
 	buf := buffers.Get().(*bytes.Buffer)
 	*buf = *bytes.NewBuffer(dst)
 	err := json.MarshalWrite(buf, v, encodeOptions...)

@@ -132,6 +132,10 @@ func AppendText(dst, text []byte) []byte {
 		switch r {
 		case '"', '\\':
 			dst = append(dst, '\\', byte(r))
+		case '\b':
+			dst = append(dst, '\\', 'b')
+		case '\f':
+			dst = append(dst, '\\', 'f')
 		case '\n':
 			dst = append(dst, '\\', 'n')
 		case '\r':
