@@ -68,7 +68,7 @@ var nodeProject = shared(func(t *testing.T) string {
 func compileTypeScript(t *testing.T, file string) {
 	t.Helper()
 	tsc := filepath.Join(scratch, "node-source", "node_modules", ".bin", "tsc")
-	run(t, nodeProject(t), tsc, "--strict", "--module", "nodenext", "--target", "es2022", file)
+	run(t, nodeProject(t), tsc, "--strict", "--skipDefaultLibCheck", "--module", "nodenext", "--target", "es2022", file)
 }
 
 // rustProject returns a copy of the Rust peer that depends on our unpacked crate.

@@ -57,10 +57,9 @@ export class Flow {
       this.#inbox.push(item);
       return;
     }
-    const problem =
-      seq === this.#received
-        ? `the stream overran its window of ${this.window} items`
-        : `stream item ${seq} came in place of item ${this.#received}`;
+    let problem = `the stream overran its window of ${this.window} items`;
+    if (seq !== this.#received) problem = `stream item ${seq} came in place of item ${this.#received}`;
+    if (this.window === 0) problem = "the method sends a stream: use stream() in place of call()";
     this.abort(new ProtocolError(-32600, problem, { reason: "INVALID_REQUEST" }));
   }
 

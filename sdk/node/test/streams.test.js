@@ -20,6 +20,7 @@ test("items arrive in order in every direction", async (daemon) => {
   });
   assert.deepEqual(await collect(await client.stream("t/count", { to: 5000 })), range(5000));
   assert.equal(await (await client.stream("t/count", { to: 1000 })).finish(), "done");
+  await assert.rejects(client.call("t/count", { to: 1 }), /use stream/);
 
   const gather = await client.stream("t/gather");
   const sends = range(2000).map((n) => gather.send(n)); // not awaited one by one

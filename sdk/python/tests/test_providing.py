@@ -1,5 +1,7 @@
 import asyncio
 import enum
+import gc
+import threading
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NotRequired, TypedDict
 
@@ -179,3 +181,35 @@ class Providing(Case):
         await provider.wait()
         await self.refused("UNAVAILABLE", call)
         self.assertEqual(hang.ended, 1)
+
+    async def test_plain_functions_run_side_by_side(self) -> None:
+        ns, barrier = rpcd.Namespace("t"), threading.Barrier(50, timeout=20)
+
+        @ns.method
+        def meet() -> tuple[int, str]:
+            return barrier.wait(), "met"
+
+        client = await self.serve(ns)
+        results = await asyncio.gather(*(client.call("t/meet") for _ in range(50)))
+        self.assertEqual(sorted(results), [[n, "met"] for n in range(50)])
+
+    async def test_withdrawing_lets_running_calls_finish(self) -> None:
+        self.daemon.start()
+        ns, provider, client = rpcd.Namespace("t"), self.client(), self.client()
+
+        @ns.method
+        async def retire() -> str:
+            await provider.provide(rpcd.Namespace("t"))
+            return "last"
+
+        await provider.provide(ns)
+        self.assertEqual(await client.call("t/retire"), "last")
+        await self.refused("METHOD_NOT_FOUND", client.call("t/retire"))
+
+    async def test_a_provider_that_nothing_refers_to_goes_on_serving(self) -> None:
+        self.daemon.start()
+        ns = rpcd.Namespace("t")
+        ns.method(name="one")(lambda: 1)
+        await rpcd.AsyncClient().provide(ns)
+        gc.collect()
+        self.assertEqual(await self.client().call("t/one"), 1)

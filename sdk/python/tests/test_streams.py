@@ -28,6 +28,8 @@ class Streams(Case):
             self.assertEqual([n async for n in stream], list(range(1000)))
         async with client.stream("t/count", {"to": 1000}) as stream:
             self.assertIsNone(await stream.finish())
+        with self.assertRaisesRegex(rpcd.ProtocolError, "use stream"):
+            await client.call("t/count", {"to": 1})
         async with client.stream("t/total") as stream:
             for n in range(5000):
                 await stream.send(n)

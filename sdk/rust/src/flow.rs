@@ -81,6 +81,9 @@ impl Flow {
 
     fn receive(&self, seq: u64, item: Raw) {
         let problem = self.state.update(|s| {
+            if self.window == 0 {
+                return Some("the method sends a stream: use stream() in place of call()".into());
+            }
             if seq != s.received {
                 return Some(format!(
                     "stream item {seq} came in place of item {}",

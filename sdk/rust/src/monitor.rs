@@ -38,10 +38,13 @@ impl<T> Monitor<T> {
         if let Some(result) = ready(&mut guard.0) {
             return Poll::Ready(result);
         }
+        // A task that polls again is among the latest; a crowd that polls once needs no search.
         if !guard
             .1
-            .last()
-            .is_some_and(|waker| waker.will_wake(cx.waker()))
+            .iter()
+            .rev()
+            .take(8)
+            .any(|waker| waker.will_wake(cx.waker()))
         {
             guard.1.push(cx.waker().clone());
         }

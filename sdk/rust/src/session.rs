@@ -75,7 +75,7 @@ impl Session {
         let (session, shared) = (Arc::clone(self), Arc::clone(&attempt));
         tokio::spawn(async move {
             let outcome = session.connect().await;
-            let (again, closed) = session.state.with(|s| {
+            let (again, closed) = session.state.update(|s| {
                 s.attempt = None;
                 (
                     outcome

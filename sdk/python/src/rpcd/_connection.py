@@ -23,6 +23,9 @@ Message = dict[str, Any]
 _CLOSE_TIMEOUT = 2.0
 _MESSAGES_PER_TURN = 64
 
+# The loop holds tasks weakly, and a provider must go on serving when nothing refers to its client.
+_readers: set[asyncio.Task[None]] = set()
+
 
 class Connection:
     def __init__(
@@ -44,6 +47,8 @@ class Connection:
         self._ids = itertools.count(1)
         self._farewell: ProtocolError | None = None  # why the daemon is about to hang up
         self._reading = asyncio.create_task(self._read())
+        _readers.add(self._reading)
+        self._reading.add_done_callback(_readers.discard)
 
     def write(self, message: Message) -> None:
         """Queue a message. Whoever sends data of the application's awaits writable first."""

@@ -60,7 +60,9 @@ class Flow:
         self._changed.set()
 
     def _receive(self, seq: int, item: Any) -> None:
-        if seq != self._received:
+        if not self._window:
+            problem = "the method sends a stream: use stream() in place of call()"
+        elif seq != self._received:
             problem = f"stream item {seq} came in place of item {self._received}"
         elif len(self._inbox) + self._unpaid >= self._window:
             problem = f"the stream overran its window of {self._window} items"

@@ -5,6 +5,7 @@ import contextlib
 import inspect
 import typing
 from collections import abc
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, overload
 
 from ._connection import Message
@@ -14,6 +15,13 @@ from ._schema import Field, Shape, parse_docstring, record, shape_of
 F = TypeVar("F", bound=abc.Callable[..., Any])
 
 _END = object()
+
+# The loop's own pool has a few threads for each core: too few for handlers that mostly wait.
+_threads = ThreadPoolExecutor(64, "rpcd-handler")
+
+
+async def _in_thread(function: abc.Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return await asyncio.wrap_future(_threads.submit(function, *args, **kwargs))
 
 
 class Call:
@@ -109,12 +117,12 @@ class Method:
             return None
         if inspect.isgeneratorfunction(function):
             generator = function(**arguments)
-            while (item := await asyncio.to_thread(next, generator, _END)) is not _END:
+            while (item := await _in_thread(next, generator, _END)) is not _END:
                 await flow.send(item)
             return None
         if inspect.iscoroutinefunction(function):
             return await function(**arguments)
-        result = await asyncio.to_thread(function, **arguments)
+        result = await _in_thread(function, **arguments)
         # A plain decorator around an async function hides what it is.
         return await result if inspect.isawaitable(result) else result
 
@@ -132,6 +140,7 @@ class Namespace:
     @overload
     def method(
         self,
+        /,
         *,
         name: str = "",
         tool: bool = False,

@@ -70,6 +70,8 @@ fn an_unread_stream_stalls_only_itself_and_dropping_cancels_it() {
         assert_eq!(stream.next().await, Some(Ok(0)));
         drop(stream);
         until(|| ended.get() == 1).await;
+        let misused = refused("INVALID_REQUEST", client.call::<()>("t/endless", ()).await);
+        assert!(misused.message.contains("use stream"));
     });
 }
 
