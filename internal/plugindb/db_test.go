@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -97,9 +98,12 @@ func TestValuesComeBackAsTheyWent(t *testing.T) {
 	}
 	wantRows(t, db, Statement{`SELECT 1 AS a, :on AS a, 1e999 AS big; -- done`, Values{false}}, `[{"a":0,"big":null}]`)
 	wantRows(t, db, Statement{SQL: `SELECT * FROM t WHERE 0`}, `[]`)
-	for _, params := range []Values{{}, {int64(1), int64(2)}} {
-		_, err := db.Query(t.Context(), Statement{`SELECT ?`, params})
-		wantError(t, err, "takes 1 parameters")
+	wantRows(t, db, Statement{SQL: `SELECT 1 AS a, 2 AS a; SELECT 3 AS a, 4 AS b`}, `[{"a":2},{"a":3,"b":4}]`)
+	for _, sql := range []string{`SELECT ?`, "SELECT ?; -- one\n/* two */ ;\f/* open"} {
+		for _, params := range []Values{{}, {int64(1), int64(2)}} {
+			_, err := db.Query(t.Context(), Statement{sql, params})
+			wantError(t, err, "takes 1 parameters")
+		}
 	}
 }
 
@@ -110,6 +114,7 @@ func TestSQLStaysInItsOwnTables(t *testing.T) {
 		`ATTACH '` + other + `' AS o`, `SELECT 1; ATTACH '` + other + `' || '' AS o`, `VACUUM INTO '` + other + `'`,
 		`PRAGMA temp_store_directory = '` + dir + `'`, `PRAGMA synchronous = OFF`, `pragma main.Journal_Mode(MEMORY)`,
 		`PRAGMA user_version = 9`, `PRAGMA writable_schema = ON`, `PRAGMA hard_heap_limit = 1`,
+		`PRAGMA synchronous = ''`, `PRAGMA journal_mode("")`, `PRAGMA user_version = ''`, `SELECT data FROM SQLITE_DBPAGE`,
 		`SELECT * FROM _rpcd_settings`, `DELETE FROM "_RPCD_KV"`, `DROP TABLE _rpcd_migrations`,
 		`CREATE TRIGGER x AFTER INSERT ON _rpcd_kv BEGIN DELETE FROM t; END`,
 	} {
@@ -163,6 +168,24 @@ func TestEndlessQueriesEnd(t *testing.T) {
 		t.Errorf("rows without end: %v", err)
 	}
 	wantRows(t, db, Statement{SQL: `SELECT 1 AS ok`}, `[{"ok":1}]`)
+}
+
+func TestAWideRowIsNotCopied(t *testing.T) {
+	db := fresh(t, "")
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err := db.Query(t.Context(), Statement{SQL: `SELECT 1` + strings.Repeat(`, zeroblob(3000000)`, 100)})
+	runtime.ReadMemStats(&after)
+	if copied := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, ErrTooLarge) || copied > 100<<20 {
+		t.Errorf("got %v after copying %d bytes", err, copied)
+	}
+}
+
+func TestVacuumByEitherMethod(t *testing.T) {
+	db := fresh(t, "")
+	wantRows(t, db, Statement{SQL: `vacuum;`}, `[]`)
+	_, err := db.Run(t.Context(), Statement{SQL: `SELECT 1; VACUUM`})
+	wantError(t, err, "VACUUM must be sent alone")
 }
 
 func TestMigrationsApplyOnceAndWhole(t *testing.T) {

@@ -27,9 +27,15 @@ const (
 // guarded runs a plugin's SQL. The caller has the connection.
 func (db *DB) guarded(ctx context.Context, s Statement, row func([]string, []any) error) error {
 	ours := db.conn.InTransaction()
-	db.conn.Authorize = func(a sqlite.Action) error { return authorize(a, ours) }
+	// VACUUM attaches a scratch database, which the guard cannot tell from any other.
+	if !strings.EqualFold(strings.Trim(s.SQL, "; \t\r\n"), "VACUUM") {
+		db.conn.Authorize = func(a sqlite.Action) error { return authorize(a, ours) }
+	}
 	err := db.conn.Run(ctx, s.SQL, s.Params, row)
 	db.conn.Authorize = nil
+	if errors.Is(err, sqlite.ErrRowTooLarge) {
+		err = ErrTooLarge
+	}
 	if ours || !db.conn.InTransaction() {
 		return err
 	}
@@ -43,7 +49,7 @@ func (db *DB) guarded(ctx context.Context, s Statement, row func([]string, []any
 func authorize(a sqlite.Action, inTransaction bool) error {
 	switch a.Code {
 	case lib.SQLITE_ATTACH: // VACUUM INTO attaches its target
-		return errors.New("ATTACH and VACUUM INTO are not allowed: a plugin has one database")
+		return errors.New("ATTACH and VACUUM INTO are not allowed: a plugin has one database (a plain VACUUM must be sent alone)")
 	case lib.SQLITE_ANALYZE, lib.SQLITE_REINDEX: // these visit every table, and reveal none
 	case lib.SQLITE_TRANSACTION:
 		if inTransaction {
@@ -52,10 +58,13 @@ func authorize(a sqlite.Action, inTransaction bool) error {
 	case lib.SQLITE_PRAGMA:
 		name := strings.ToLower(a.Arg1)
 		if !slices.Contains(strings.Fields(openPragmas), name) &&
-			(a.Arg2 != "" || !slices.Contains(strings.Fields(readOnlyPragmas), name)) {
+			(a.HasArg2 || !slices.Contains(strings.Fields(readOnlyPragmas), name)) {
 			return fmt.Errorf("this PRAGMA %s is not allowed: the host manages the database's settings", name)
 		}
 	default:
+		if strings.EqualFold(a.Arg1, "sqlite_dbpage") || strings.EqualFold(a.Arg2, "sqlite_dbpage") {
+			return errors.New("sqlite_dbpage is not allowed: the file holds the host's tables too")
+		}
 		for _, name := range [...]string{a.Arg1, a.Arg2} {
 			if strings.HasPrefix(strings.ToLower(name), reservedPrefix) {
 				return fmt.Errorf("%s is not allowed: names that start with %s are the host's", name, reservedPrefix)

@@ -9,7 +9,6 @@ import (
 	"math"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/rpcd/rpcd/internal/jsonscan"
 )
@@ -92,12 +91,13 @@ func appendValue(dst []byte, value any) []byte {
 // rows collects a result as a JSON array of objects.
 type rows struct {
 	json     []byte
-	shadowed []bool // columns whose name a later one has too; the last wins, as in JavaScript
+	columns  []string // of the latest row; they change with the statement
+	shadowed []bool   // columns whose name a later one has too; the last wins, as in JavaScript
 }
 
 func (r *rows) add(columns []string, values []any) error {
-	if len(r.shadowed) != len(columns) {
-		r.shadowed = make([]bool, len(columns))
+	if !slices.Equal(r.columns, columns) {
+		r.columns, r.shadowed = columns, make([]bool, len(columns))
 		for i, name := range columns {
 			r.shadowed[i] = slices.Contains(columns[i+1:], name)
 		}
@@ -142,10 +142,6 @@ type Result struct {
 // Run runs one statement or several, and discards their rows.
 func (db *DB) Run(ctx context.Context, s Statement) (result Result, err error) {
 	err = db.use(ctx, func() (err error) {
-		// VACUUM attaches a scratch database, which the guard cannot tell from any other.
-		if strings.EqualFold(strings.Trim(s.SQL, "; \t\r\n"), "VACUUM") {
-			return db.conn.Run(ctx, "VACUUM", nil, nil)
-		}
 		result, err = db.run(ctx, s)
 		return err
 	})

@@ -26,11 +26,15 @@ const (
 	pointerSize   = int(unsafe.Sizeof(uintptr(0)))
 )
 
+// ErrRowTooLarge is the error for a row of a result that is over MaxValue.
+var ErrRowTooLarge = errors.New("a row is too large")
+
 // An Action is something that a statement is about to do. Code is one of the
 // SQLITE_* authorizer codes, which also says what the arguments mean.
 type Action struct {
 	Code       int32
 	Arg1, Arg2 string
+	HasArg2    bool // PRAGMA name = '' assigns, and PRAGMA name does not
 }
 
 // A Conn is a connection, for one goroutine at a time.
@@ -99,8 +103,8 @@ func (c *Conn) LastInsertID() int64 { return lib.Xsqlite3_last_insert_rowid(c.tl
 
 // Run runs each statement of sql in turn. The statements take their parameters
 // from args, in order, and must use them all. Each row goes to row, if that is
-// not nil; its slices are reused. Values in both directions are nil, int64,
-// float64, string or []byte, and an argument may also be a bool.
+// not nil; values is reused for the next row. Values in both directions are nil,
+// int64, float64, string or []byte, and an argument may also be a bool.
 func (c *Conn) Run(ctx context.Context, sql string, args []any, row func(columns []string, values []any) error) error {
 	if strings.ContainsRune(sql, 0) {
 		return errors.New("the SQL contains a NUL character")
@@ -127,17 +131,30 @@ func (c *Conn) Run(ctx context.Context, sql string, args []any, row func(columns
 			return nil // only comments and white space were left
 		}
 		rest = libc.AtomicLoadPUintptr(outTail)
-		if args, err = s.bind(args, blank(sql[rest-text:])); err == nil {
+		last := blank(sql[rest-text:])
+		if args, err = s.bind(args, last); err == nil {
 			err = s.run(row)
 		}
 		lib.Xsqlite3_finalize(c.tls, s.handle) // would only repeat the error of run
-		if err != nil || blank(sql[rest-text:]) {
+		if err != nil || last {
 			return err
 		}
 	}
 }
 
-func blank(sql string) bool { return strings.TrimLeft(sql, "; \t\r\n") == "" }
+// blank reports whether sql holds no statement. The end of the text closes a comment.
+func blank(sql string) bool {
+	for {
+		switch sql = strings.TrimLeft(sql, "; \t\r\n\f"); {
+		case strings.HasPrefix(sql, "--"):
+			_, sql, _ = strings.Cut(sql, "\n")
+		case strings.HasPrefix(sql, "/*"):
+			_, sql, _ = strings.Cut(sql[2:], "*/")
+		default:
+			return sql == ""
+		}
+	}
+}
 
 func (c *Conn) check(rc int32) error {
 	switch {
@@ -165,7 +182,7 @@ func authorize(_ *libc.TLS, db uintptr, code int32, arg1, arg2, _, _ uintptr) in
 	if c.Authorize == nil {
 		return lib.SQLITE_OK
 	}
-	if err := c.Authorize(Action{code, libc.GoString(arg1), libc.GoString(arg2)}); err != nil {
+	if err := c.Authorize(Action{code, libc.GoString(arg1), libc.GoString(arg2), arg2 != 0}); err != nil {
 		c.refusal = err
 		return lib.SQLITE_DENY
 	}

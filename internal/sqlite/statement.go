@@ -76,8 +76,13 @@ func (s statement) run(row func([]string, []any) error) error {
 			}
 			values = make([]any, len(columns))
 		}
+		size := 0 // SQLite limits the rows that it stores, but not those that it returns
 		for i := range values {
-			values[i] = s.column(int32(i))
+			var n int
+			if values[i], n = s.column(int32(i)); n > MaxValue-size {
+				return ErrRowTooLarge
+			}
+			size += n
 		}
 		if err := row(columns, values); err != nil {
 			return err
@@ -85,18 +90,20 @@ func (s statement) run(row func([]string, []any) error) error {
 	}
 }
 
-func (s statement) column(i int32) any {
+func (s statement) column(i int32) (value any, size int) {
 	switch lib.Xsqlite3_column_type(s.tls, s.handle, i) {
 	case lib.SQLITE_INTEGER:
-		return lib.Xsqlite3_column_int64(s.tls, s.handle, i)
+		return lib.Xsqlite3_column_int64(s.tls, s.handle, i), 0
 	case lib.SQLITE_FLOAT:
-		return lib.Xsqlite3_column_double(s.tls, s.handle, i)
+		return lib.Xsqlite3_column_double(s.tls, s.handle, i), 0
 	case lib.SQLITE_TEXT:
-		return string(s.view(i))
+		text := string(s.view(i))
+		return text, len(text)
 	case lib.SQLITE_BLOB:
-		return append([]byte{}, s.view(i)...)
+		blob := append([]byte{}, s.view(i)...)
+		return blob, len(blob)
 	}
-	return nil
+	return nil, 0
 }
 
 // view returns a column's bytes, which are SQLite's and last until the next step.
