@@ -4,6 +4,7 @@ package supervise
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -44,7 +45,8 @@ type Process struct {
 	err    error // set before exited is closed
 
 	mu    sync.Mutex
-	group *group // nil once the child is reaped and its id may be another's
+	group *group          // nil once it has been killed for good, and its id may be another's
+	grace <-chan struct{} // set by Stop, and closed when the time is up
 }
 
 // Start starts a child whose standard error goes to log. The caller must Close it.
@@ -99,6 +101,18 @@ func Start(c Command, log *Log) (*Process, error) {
 func (p *Process) wait(cmd *exec.Cmd) {
 	p.err = fmt.Errorf("the process ended (%w)", cmp.Or(cmd.Wait(), errors.New("exit status 0")))
 	p.mu.Lock()
+	grace := p.grace
+	p.mu.Unlock()
+	// A launcher dies of SIGTERM at once, while its server may still be saving.
+	// The end of standard error tells when that is over; asking the group would
+	// count the zombies that nobody reaps in a container.
+	if grace != nil {
+		select {
+		case <-p.logged:
+		case <-grace:
+		}
+	}
+	p.mu.Lock()
 	p.group.release()
 	p.group = nil
 	p.mu.Unlock()
@@ -130,10 +144,15 @@ func (p *Process) Hangup() error {
 
 // Stop asks the group to end, kills it after grace, and waits for the child.
 func (p *Process) Stop(grace time.Duration) {
-	p.signal((*group).terminate)
+	ctx, cancel := context.WithTimeout(context.Background(), grace)
+	defer cancel()
+	p.signal(func(g *group) {
+		p.grace = ctx.Done()
+		g.terminate()
+	})
 	select {
 	case <-p.exited:
-	case <-time.After(grace):
+	case <-ctx.Done():
 		p.Kill()
 	}
 }

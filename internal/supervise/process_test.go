@@ -119,6 +119,20 @@ func TestStopAsksAndThenKills(t *testing.T) {
 	drained(t, stubborn.Stdout)
 }
 
+func TestWhatALauncherStartedHasTheGraceToo(t *testing.T) {
+	polite := shell(t, quiet(), `sh -c "trap 'sleep 0.2; echo saved; exit' TERM; echo up; while :; do sleep 0.05; done"; :`)
+	firstLine(t, polite.Stdout)
+	polite.Stop(time.Minute)
+	if got := drained(t, polite.Stdout); got != "saved\n" {
+		t.Errorf("the server's last words were %q", got)
+	}
+
+	stubborn := shell(t, quiet(), `sh -c "trap '' TERM; echo up; sleep 600; :"; :`)
+	firstLine(t, stubborn.Stdout)
+	stubborn.Stop(100 * time.Millisecond)
+	drained(t, stubborn.Stdout)
+}
+
 func TestTheEnvironmentIsMinimal(t *testing.T) {
 	t.Setenv("RPCD_TOKEN", "secret")
 	t.Setenv("SOME_API_KEY", "secret")
