@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"unicode"
 
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/internal/jsonscan"
@@ -36,6 +37,10 @@ func fetchCapability(_ *session, f frame) (string, error) {
 	u, err := url.Parse(address)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
 		return "", ack.Errorf("INVALID_URL", "url must be an absolute http or https URL")
+	}
+	// The transport maps other letters by IDNA's rules, to a name that we would not have checked.
+	if strings.ContainsFunc(u.Hostname(), func(r rune) bool { return r > unicode.MaxASCII }) {
+		return "", ack.Errorf("INVALID_URL", "the URL's host must be in ASCII: write it in Punycode (xn--)")
 	}
 	host := strings.ToLower(u.Hostname())
 	if stated, ok := jsonscan.String(jsonscan.Member(f.json, "host")); ok && !strings.EqualFold(strings.Trim(stated, "[]"), host) {

@@ -273,6 +273,16 @@ func TestFetch(t *testing.T) {
 	f.result(fetch+`/slow"}`, `{"status":200,"body":""}`)
 }
 
+// The check alone is run: no request is made.
+func TestAFetchIsCheckedUnderTheNameThatWouldBeDialled(t *testing.T) {
+	// strings.ToLower makes "i" of U+0130, and IDNA makes another host of it.
+	for _, address := range []string{"http://ap\u0130.test/", "http://ap%C4%B0.test/"} {
+		if capability, err := fetchCapability(nil, frame{json: []byte(`{"url":"` + address + `"}`)}); err == nil {
+			t.Errorf("%s needs only %s", address, capability)
+		}
+	}
+}
+
 func TestTheApplicationsServices(t *testing.T) {
 	f := demo(t, "broadcast.clients", "resources.read:other")
 	f.refused(`{"type":"core.user.get","userId":"ann"}`, "UNAVAILABLE")
