@@ -38,7 +38,7 @@ func (u *Upstream) live(ctx context.Context, report supervise.Report[*session]) 
 	s.ctx, s.end = context.WithCancelCause(ctx)
 	defer s.end(nil)
 	if u.cfg.URL != "" {
-		err := s.run(&sdk.StreamableClientTransport{Endpoint: u.cfg.URL, HTTPClient: u.cfg.HTTPClient}, report)
+		err := s.run(&sdk.StreamableClientTransport{Endpoint: u.cfg.URL, HTTPClient: u.cfg.client()}, report)
 		return errors.New(u.describe(err))
 	}
 

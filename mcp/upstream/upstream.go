@@ -41,7 +41,10 @@ type Config struct {
 
 	// URL is a Streamable HTTP endpoint.
 	URL string
-	// HTTPClient, if set, makes the requests to URL: for a token, say.
+	// Header goes with each request to URL: Authorization, say. It does not
+	// follow a redirect to another scheme, host or port.
+	Header http.Header
+	// HTTPClient, if set, makes those requests.
 	HTTPClient *http.Client
 
 	policy *supervise.Policy // tests shorten the timings
@@ -106,6 +109,9 @@ func (c Config) check() error {
 	}
 	if u, err := url.Parse(c.URL); c.URL != "" && (err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "") {
 		return errors.New("the URL must start with http:// or https:// and name a host")
+	}
+	if err := checkHeader(c.Header); err != nil {
+		return err
 	}
 	for i, pair := range c.Env {
 		if strings.IndexByte(pair, '=') < 1 {

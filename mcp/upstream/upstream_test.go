@@ -319,6 +319,25 @@ func TestAURLIsTriedUntilItIsBack(t *testing.T) {
 	}
 }
 
+func TestHeadersGoToTheirOriginOnly(t *testing.T) {
+	demanding := func(want string, h http.Handler) Config {
+		return serveHTTP(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if got := r.Header.Get("Authorization"); got != want {
+				t.Errorf("%s came with Authorization %q, want %q", r.Method, got, want)
+			}
+			h.ServeHTTP(w, r)
+		}))
+	}
+	elsewhere := demanding("", streamable())
+	for _, h := range []http.Handler{streamable(), http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect)} {
+		cfg := demanding("Bearer abc", h)
+		// The SDK's own policy would refuse this redirect.
+		cfg.HTTPClient = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return nil }}
+		cfg.Header = http.Header{"authorization": {"Bearer abc"}}
+		mount(t, cfg, server.Limits{}).expect("up/odd", nil, `"text":"odd"`)
+	}
+}
+
 func TestMountRefuses(t *testing.T) {
 	srv := server.New(nil)
 	defer srv.Close()
@@ -326,6 +345,8 @@ func TestMountRefuses(t *testing.T) {
 		"either a command or a URL": {Name: "a"},
 		"http://":                   {Name: "a", URL: "localhost:1"},
 		"KEY=value":                 {Name: "a", Command: []string{"x"}, Env: []string{"KEY"}},
+		"a colon":                   {Name: "a", Command: []string{"x"}, Header: http.Header{"Key: x": {""}}},
+		"a line break":              {Name: "a", Command: []string{"x"}, Header: http.Header{"Key": {"x\n"}}},
 		"reserved":                  {Name: "system", Command: []string{"x"}},
 	} {
 		if _, err := Mount(srv, cfg); !strings.Contains(fmt.Sprint(err), want) {
