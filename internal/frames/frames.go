@@ -119,12 +119,14 @@ type Writer interface {
 	SetWriteDeadline(time.Time) error
 }
 
+// WriteStep is the progress that a large write must make within write_timeout.
+const WriteStep = 64 << 10
+
 // Write writes all of b, and fails once w has made no progress for the timeout.
 func Write(w Writer, b []byte, timeout time.Duration) error {
-	const step = 64 << 10
 	for len(b) > 0 {
 		_ = w.SetWriteDeadline(time.Now().Add(timeout)) // a closed stream fails the write too
-		n, err := w.Write(b[:min(len(b), step)])
+		n, err := w.Write(b[:min(len(b), WriteStep)])
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			return rpcerr.Timeout.New("the client did not read for %v (limits.write_timeout)", timeout)
 		} else if err != nil {

@@ -121,26 +121,42 @@ func readHeader(in *frames.Reader, maxSize int64) (int64, error) {
 // A framer writes the server's lines as frames.
 type framer struct {
 	out     io.Writer
-	partial []byte // a line whose end has not been written yet
+	partial []byte // a line whose end has not been given yet
+	unsent  []byte // the frames that the current p ended
 }
 
+// Write is not quite an io.Writer's. The server allows each call write_timeout,
+// but no part of a line can leave until its end gives its length. So a large
+// frame leaves a step to a call, and p counts as written only with the last:
+// until then Write returns 0 and no error, and the server offers p again.
 func (f *framer) Write(p []byte) (int, error) {
-	out := make([]byte, 0, len(p)+32)
+	if f.unsent == nil {
+		if f.unsent = f.frame(p); f.unsent == nil {
+			return len(p), nil
+		}
+	}
+	n, err := f.out.Write(f.unsent[:min(len(f.unsent), frames.WriteStep)])
+	if f.unsent = f.unsent[n:]; err != nil || len(f.unsent) > 0 {
+		return 0, err
+	}
+	f.unsent = nil
+	return len(p), nil
+}
+
+// frame returns the frames of the lines that p ends, if any, and keeps the rest.
+func (f *framer) frame(p []byte) (out []byte) {
 	for line := range bytes.Lines(p) {
 		body, whole := bytes.CutSuffix(line, []byte("\n"))
 		if !whole {
 			f.partial = append(f.partial, body...)
 			break
 		}
+		if out == nil {
+			out = make([]byte, 0, len(f.partial)+len(p)+32)
+		}
 		out = strconv.AppendInt(append(out, "Content-Length: "...), int64(len(f.partial)+len(body)), 10)
 		out = append(append(append(out, "\r\n\r\n"...), f.partial...), body...)
 		f.partial = nil
 	}
-	if len(out) == 0 {
-		return len(p), nil
-	}
-	if _, err := f.out.Write(out); err != nil {
-		return 0, err
-	}
-	return len(p), nil
+	return out
 }

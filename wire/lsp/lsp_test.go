@@ -9,9 +9,11 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"pgregory.net/rapid"
 
+	"github.com/rpcd/rpcd/auth"
 	"github.com/rpcd/rpcd/internal/frames"
 	"github.com/rpcd/rpcd/internal/wiretest"
 	"github.com/rpcd/rpcd/server"
@@ -63,6 +65,31 @@ func TestOneConnectionCarriesOn(t *testing.T) {
 		wiretest.Send(t, c, tc[0])
 		wiretest.Contains(t, reply(t, c), tc[1])
 	}
+}
+
+// slowReader takes a while over every read.
+type slowReader struct{ net.Conn }
+
+func (r slowReader) Read(p []byte) (int, error) {
+	time.Sleep(15 * time.Millisecond)
+	return r.Conn.Read(p[:min(len(p), 32<<10)])
+}
+
+func TestWriteTimeoutSparesAClientThatReads(t *testing.T) {
+	t.Parallel()
+	const size = 8 << 20 // some four seconds of reading
+	s := wiretest.New(t, server.Options{Limits: server.Limits{WriteTimeout: 2 * time.Second}})
+	c, far := net.Pipe() // which has no buffer to hide in
+	defer c.Close()
+	go func() {
+		_ = ServeConn(t.Context(), s.Server, far, server.Origin{Principal: &auth.Principal{Name: auth.Owner, Scopes: []string{"*"}}})
+	}()
+	wiretest.Send(t, c, call("demo/fill", fmt.Sprintf("[%d]", size)))
+	if got := strings.Count(reply(t, slowReader{c}), "x"); got != size {
+		t.Errorf("got %d of %d bytes", got, size)
+	}
+	wiretest.Send(t, c, call("demo/div", "[6,2]"))
+	wiretest.Contains(t, reply(t, c), `"data":3`)
 }
 
 var badHeaders = map[string]string{
