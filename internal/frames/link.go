@@ -38,6 +38,10 @@ type Link struct {
 	// replies ends when the client can no longer be written to.
 	replies     context.Context
 	stopReplies context.CancelCauseFunc
+
+	// input ends when no more frames will be read.
+	input    context.Context
+	endInput context.CancelFunc
 }
 
 // NewLink returns a Link for a socket that l accepted.
@@ -49,6 +53,7 @@ func NewLink(srv *server.Server, wire string, l net.Listener, socket net.Conn) *
 		origin: server.Origin{Wire: wire, Listener: l.Addr(), Remote: socket.RemoteAddr(), Socket: socket, NoMCP: true},
 	}
 	k.replies, k.stopReplies = context.WithCancelCause(context.Background())
+	k.input, k.endInput = context.WithCancel(context.Background())
 	return k
 }
 
@@ -74,17 +79,23 @@ func (k *Link) Run(handle func() error) error {
 			err = handle()
 			k.dropFrame()
 		}
-		if errors.Is(err, io.EOF) {
-			drained := make(chan struct{})
-			go k.Await(drained)
-			k.Conn.Drain()
-			close(drained)
-			return nil
-		} else if err != nil {
+		if err == nil {
+			continue
+		}
+		if k.endInput(); !errors.Is(err, io.EOF) {
 			return err
 		}
+		drained := make(chan struct{})
+		go k.Await(drained)
+		k.Conn.Drain()
+		close(drained)
+		return nil
 	}
 }
+
+// InputEnded is closed when no more frames will be read. Unlike the context of
+// Conn, it stays open while a shutdown drains.
+func (k *Link) InputEnded() <-chan struct{} { return k.input.Done() }
 
 // Await waits for done in place of reading. If the client hangs up meanwhile,
 // the calls that want a reply are cancelled.
@@ -170,6 +181,7 @@ func (k *Link) Write(ctx context.Context, frame []byte) error {
 // Close closes the socket, after a brief attempt to send farewell if given.
 func (k *Link) Close(farewell []byte) {
 	k.closing.Do(func() {
+		k.endInput()
 		if farewell != nil {
 			giveUp := time.AfterFunc(farewellWait, func() { k.origin.Socket.Close() })
 			_ = k.Write(context.Background(), farewell)

@@ -53,7 +53,7 @@ func (s *session) Deliver(ctx context.Context, req server.Request) (json.RawMess
 		return o.result, o.err
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case <-s.link.Conn.Context().Done():
+	case <-s.link.InputEnded():
 	}
 	select {
 	case o := <-reply: // it was the client's last word

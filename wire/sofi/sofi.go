@@ -14,6 +14,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"sync"
@@ -131,10 +132,17 @@ func (s *session) takeName() error {
 	case err == nil || rpcerr.ReasonOf(err) == rpcerr.MethodNotFound:
 	case ack.Code(err) == "CONFLICT":
 		return rpcerr.InvalidRequest.New("%v", err)
-	case frames.LogQuota.Allow():
-		s.link.Logger.Info("a client stays unnamed", "wire", "sofi", "reason", secret.Redact(frames.Text(err)))
+	default:
+		s.note("a client stays unnamed", err)
 	}
 	return nil
+}
+
+// note logs a fault that the protocol has no way to tell the client of.
+func (s *session) note(what string, err error) {
+	if frames.LogQuota.Allow() {
+		s.link.Logger.Info(what, "wire", "sofi", "addr", fmt.Sprint(s.link.Conn.Origin().Remote), "reason", secret.Redact(frames.Text(err)))
+	}
 }
 
 func (s *session) toJSON(body []byte) (json.RawMessage, error) {
@@ -174,6 +182,9 @@ func (s *session) handleFrame() error {
 	if err != nil {
 		if !s.link.LoggedIn() {
 			return frames.Bad("%v", err)
+		}
+		if !h.receptive {
+			s.note("dropping a one-way message", err)
 		}
 		s.reply(h, nil, rpcerr.InvalidRequest.New("%v", err))
 		return nil

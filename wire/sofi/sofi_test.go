@@ -139,6 +139,22 @@ func TestCalledByAPeer(t *testing.T) {
 	}
 }
 
+func TestShutdownWaitsForACalledClient(t *testing.T) {
+	s := wiretest.New(t, server.Options{})
+	dial := s.Start(Serve)
+	caller, worker := greet(t, dial(), `"caller"`), greet(t, dial(), `"worker"`)
+	ask(t, worker, "peer/list", "{}")
+	wiretest.Send(t, caller, call("peer/call", `{"peer":"worker","method":"job/run"}`))
+	raw, _ := read(t, worker)
+
+	done := make(chan error)
+	go func() { done <- s.Shutdown(t.Context()) }()
+	time.Sleep(100 * time.Millisecond)
+	wiretest.Send(t, worker, frame(messageID(raw), false, `{"success":true,"data":5}`))
+	wiretest.Contains(t, reply(t, caller), `"data":5`)
+	wiretest.Must(t, <-done)
+}
+
 func TestNames(t *testing.T) {
 	s := wiretest.New(t, server.Options{})
 	dial := s.Start(Serve)
@@ -174,6 +190,8 @@ func TestBadBodies(t *testing.T) {
 		wiretest.Send(t, c, wiretest.Hex(fmt.Sprintf("010000000000 01 %08x", len(body)))+body)
 		wiretest.Contains(t, reply(t, c), want)
 	}
+	wiretest.Send(t, c, frame(messageID{1}, false, `"hello"`))
+	s.AwaitLog("must be {method, params}") // nobody else is told
 	wiretest.Contains(t, ask(t, c, "demo/count", "[3]"), "stream")
 	wiretest.Send(t, c, wiretest.Hex("010000000000 01 00000001 c1"))
 	wiretest.Rest(t, c)
