@@ -16,7 +16,7 @@ import (
 var errShort = errors.New("the message ends too soon")
 
 // ToJSON returns the one value in src as JSON of at most maxSize bytes, nested
-// at most maxDepth deep. A field that is None is left out of its object.
+// at most maxDepth deep. An optional field that is None is left out.
 func (t *Type) ToJSON(src []byte, maxDepth, maxSize int) ([]byte, error) {
 	value, rest, err := t.Cut(src, maxDepth, maxSize)
 	if len(rest) > 0 {
@@ -124,8 +124,7 @@ func (d *decoder) fields(t *Type, depth int) error {
 			return err
 		}
 		// In postcard every zero value, None among them, is all zero bytes.
-		if (f.omitZero || f.typ.kind == kindOption) &&
-			!slices.ContainsFunc(in[:len(in)-len(d.in)], func(b byte) bool { return b != 0 }) {
+		if f.omitZero && !slices.ContainsFunc(in[:len(in)-len(d.in)], func(b byte) bool { return b != 0 }) {
 			d.out = d.out[:start]
 		}
 	}

@@ -68,7 +68,7 @@ func TestKnownBytes(t *testing.T) {
 		{typeOf[map[int]string](), "01 02 0161", `{"1":"a"}`},
 		{typeOf[time.Duration](), "01 80cab5ee01", `"1.5s"`},
 		{typeOf[netip.Addr](), "03 3a3a31", `"::1"`},
-		{typeOf[options](), "07 00 00 00", `{"id":7,"deep":false}`},
+		{typeOf[options](), "07 00 00 00", `{"id":7,"note":null,"deep":false}`},
 		{typeOf[options](), "07 0100 02 01", `{"id":7,"note":"","limit":1,"deep":true}`},
 		{typeOf[tree](), "0100", `{"Children":[{"Children":[]}]}`},
 	} {

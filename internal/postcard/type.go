@@ -58,7 +58,8 @@ type field struct {
 	prefix []byte // "name":
 	typ    *Type
 	// omitZero leaves a zero value out of the JSON, as a Go client would, so
-	// that an optional field's constraints apply only when it is set.
+	// that an optional field's constraints apply only when it is set. A
+	// required field is never left out: its None is null.
 	omitZero bool
 }
 
@@ -200,9 +201,14 @@ func (c compiler) addField(p *Type, f reflect.StructField, name string, options 
 		}
 	}
 	prefix, err := jsontext.AppendQuote(nil, name)
-	// Leaving out a field with a default would turn the caller's 0 or false
-	// into that default.
-	hasDefault := strings.Contains(","+f.Tag.Get("jsonschema"), ",default=")
-	p.fields = append(p.fields, field{name, append(prefix, ':'), typ, optional && !hasDefault})
+	keywords := "," + f.Tag.Get("jsonschema") + ","
+	switch {
+	case strings.Contains(keywords, ",required,"):
+		optional = false
+	case strings.Contains(keywords, ",default="):
+		// None asks for the default. The caller's 0 or false must not become it.
+		optional = typ.kind == kindOption
+	}
+	p.fields = append(p.fields, field{name, append(prefix, ':'), typ, optional})
 	return err
 }
