@@ -62,6 +62,8 @@ func (c *call) serve() {
 		req.Send = c.send
 	}
 	if c.variant.input != nil {
+		// It cannot be a notify, and has no timeout to end it once the client is gone.
+		defer context.AfterFunc(c.quic.Context(), cancel)()
 		req.Recv = c.recv
 	}
 	done := make(chan struct{})

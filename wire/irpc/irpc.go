@@ -9,7 +9,8 @@
 //
 // A notify looks on the wire like a call whose reply nobody waits for. So a
 // client that stops listening cancels only streamed replies and read-only
-// methods; any other call runs to its end.
+// methods; any other call runs to its end, unless it takes items and the
+// connection closes.
 //
 // Data sent in 0-RTT can be replayed. Read-only methods run on it at once, and
 // others wait for the handshake, which a replay cannot finish. A listener that
@@ -21,12 +22,17 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"time"
 
 	"github.com/quic-go/quic-go"
 
 	"github.com/rpcd/rpcd/internal/sock"
 	"github.com/rpcd/rpcd/server"
 )
+
+// keepAlive is well inside QUIC's idle timeout of 30 s, which would otherwise
+// end a quiet stream, or a login, of a client that sends no pings of its own.
+const keepAlive = 10 * time.Second
 
 // Options says what a listener serves.
 type Options struct {
@@ -103,6 +109,7 @@ func listen(srv *server.Server, addr string, opts Options) (_ *Listener, err err
 		Allow0RTT:             !needsToken && conf.ClientAuth == tls.NoClientCert,
 		MaxIncomingStreams:    int64(l.maxStreams()),
 		MaxIncomingUniStreams: -1,
+		KeepAlivePeriod:       keepAlive,
 	})
 	return l, err
 }

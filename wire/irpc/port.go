@@ -4,8 +4,10 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -25,8 +27,10 @@ type port struct {
 }
 
 func openPort(addr *net.UDPAddr, tlsConf *tls.Config, conf *quic.Config) (*port, error) {
-	socket, err := net.ListenUDP("udp", addr)
-	if err != nil {
+	socket, err := net.ListenUDP(networkOf(addr), addr)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%w; stop the program that uses it, or choose another port", err)
+	} else if err != nil {
 		return nil, err
 	}
 	p := &port{transport: &quic.Transport{Conn: socket}, users: 1}
@@ -35,6 +39,15 @@ func openPort(addr *net.UDPAddr, tlsConf *tls.Config, conf *quic.Config) (*port,
 		return nil, err
 	}
 	return p, nil
+}
+
+// networkOf keeps an IPv4 address to IPv4. On "udp", 0.0.0.0 would open IPv6
+// too, past an IPv4 firewall rule.
+func networkOf(addr *net.UDPAddr) string {
+	if addr.IP.To4() != nil {
+		return "udp4"
+	}
+	return "udp"
 }
 
 func (p *port) use(n int) {
