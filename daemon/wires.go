@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -60,12 +62,26 @@ func (d *Daemon) listenIRPC() (err error) {
 			return d.cfg.Errorf("wires.irpc.addr", "%w", err)
 		}
 	}
+	restore := d.captureStandardLog()
 	l, err := irpc.Listen(d.srv, cfg.Addr, opts)
+	restore()
 	if err != nil {
 		return d.cfg.Errorf("wires.irpc.addr", "%w", err)
 	}
 	d.addListener(listener{wire: "irpc", url: "quic://" + l.Addr().String(), serve: l.Serve, Closer: l})
 	return nil
+}
+
+// captureStandardLog makes what package log prints a warning in the daemon's
+// log. That is where quic-go reports UDP buffers that are smaller than it wants.
+func (d *Daemon) captureStandardLog() (restore func()) {
+	out, flags := log.Writer(), log.Flags()
+	log.SetOutput(slog.NewLogLogger(d.log.With("wire", "irpc").Handler(), slog.LevelWarn).Writer())
+	log.SetFlags(0)
+	return func() {
+		log.SetOutput(out)
+		log.SetFlags(flags)
+	}
 }
 
 // irpcCertificate stands in for tls.cert, since QUIC cannot do without one. It

@@ -50,6 +50,22 @@ func TestIRPCKeepsItsCertificate(t *testing.T) {
 	}
 }
 
+// Whether quic-go warns of its buffers depends on the machine. Its debug output
+// speaks of them on any, at the same moment and through the same logger.
+func TestQUICReportsBuffersInTheLog(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	h.env = append(h.env, "QUIC_GO_LOG_LEVEL=debug")
+	h.configure("wires: {irpc: {addr: ':0', methods: [system/ping]}}")
+	p := h.serve()
+	p.awaitLog("receive buffer")
+	for line := range strings.Lines(p.stderr.String()) {
+		if strings.Contains(line, "receive buffer") {
+			wiretest.Contains(t, line, "level=WARN", "wire=irpc")
+		}
+	}
+}
+
 func TestIRPCRefusesToStart(t *testing.T) {
 	t.Parallel()
 	for settings, want := range map[string]string{
