@@ -1,14 +1,18 @@
-//go:build !linux && !darwin
+//go:build (!linux && !darwin) || portable
+
+// The tag portable selects this file on any system, so that it can be tested.
 
 package confine
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 )
 
 // A Dir is an open folder. Its methods take a single name and refuse a link.
@@ -125,9 +129,32 @@ func (d *Dir) Remove(name string, _ bool) error { return d.root.Remove(name) }
 // Rename moves an entry. Unless replace is set, it fails with fs.ErrExist if
 // the new name is taken.
 func (d *Dir) Rename(name string, to *Dir, toName string, replace bool) error {
-	if _, err := to.Lstat(toName); err == nil && !replace {
+	taken, err := to.Lstat(toName)
+	switch {
+	case err != nil:
+	case !replace:
 		return fs.ErrExist
+	case taken.Mode.IsDir() && (d.path != to.path || !strings.EqualFold(name, toName)):
+		return d.replaceFolder(name, to, toName, taken.Mode)
 	}
+	return d.rename(name, to, toName)
+}
+
+// replaceFolder takes two steps, since os.Root does not rename onto a folder.
+func (d *Dir) replaceFolder(name string, to *Dir, toName string, mode fs.FileMode) error {
+	if err := to.Remove(toName, true); errors.Is(err, fs.ErrExist) {
+		return syscall.ENOTEMPTY // Windows has an error of its own for this
+	} else if err != nil {
+		return err
+	}
+	err := d.rename(name, to, toName)
+	if err != nil {
+		_ = to.Mkdir(toName, mode) // the first error is the one to report
+	}
+	return err
+}
+
+func (d *Dir) rename(name string, to *Dir, toName string) error {
 	if d.path == to.path {
 		return d.root.Rename(name, toName)
 	}
@@ -141,6 +168,18 @@ func (d *Dir) Writable(name string) error {
 		return fs.ErrPermission
 	}
 	return err
+}
+
+// SetModTime sets when an entry was last modified and read.
+func (d *Dir) SetModTime(name string, t time.Time) error { return d.root.Chtimes(name, t, t) }
+
+// Bequeath gives heir the mode of a subfolder.
+func (d *Dir) Bequeath(name string, heir *Dir) error {
+	info, err := d.Lstat(name)
+	if err != nil {
+		return err
+	}
+	return heir.root.Chmod(".", info.Mode)
 }
 
 // Sync does nothing: folders cannot be synced here.

@@ -1,4 +1,4 @@
-//go:build linux || darwin
+//go:build (linux || darwin) && !portable
 
 package confine
 
@@ -160,6 +160,29 @@ func (d *Dir) Rename(name string, to *Dir, toName string, replace bool) error {
 // file by renaming would not notice them.
 func (d *Dir) Writable(name string) error {
 	return do(func() error { return unix.Faccessat(d.fd, name, unix.W_OK, 0) })
+}
+
+// SetModTime sets when an entry was last modified and read.
+func (d *Dir) SetModTime(name string, t time.Time) error {
+	ts, err := unix.TimeToTimespec(t)
+	if err != nil {
+		return err
+	}
+	return do(func() error { return unix.UtimesNanoAt(d.fd, name, []unix.Timespec{ts, ts}, unix.AT_SYMLINK_NOFOLLOW) })
+}
+
+// Bequeath gives heir the owner, mode and extended attributes of a subfolder.
+func (d *Dir) Bequeath(name string, heir *Dir) error {
+	sub, err := d.OpenDir(name)
+	if err != nil {
+		return err
+	}
+	defer sub.Close()
+	info, err := sub.Lstat(".")
+	if err != nil {
+		return err
+	}
+	return (&File{info, sub.fd}).Bequeath(heir.file)
 }
 
 // Sync makes changes to the folder's entries durable.

@@ -32,6 +32,7 @@ type mirror struct {
 	folders map[string]*folder
 	watched map[confine.ID]string // the path under which the system watches a folder
 	entries int
+	unsure  bool  // a folder without an ID was let go; it may have moved, and taken its watch along
 	err     error // the first failure, which ends the watch
 }
 
@@ -60,12 +61,16 @@ func (m *mirror) update(events map[string]fsnotify.Op, lost bool) error {
 	}
 	if lost {
 		m.look(m.top, touched, true)
-		return m.err
-	}
-	for _, dir := range sortedKeys(touched) {
-		if m.folders[dir] != nil {
-			m.look(dir, touched, false)
+	} else {
+		for _, dir := range sortedKeys(touched) {
+			if m.folders[dir] != nil {
+				m.look(dir, touched, false)
+			}
 		}
+	}
+	for m.unsure && m.err == nil {
+		m.unsure = false
+		m.look(m.top, nil, true)
 	}
 	return m.err
 }
@@ -162,6 +167,7 @@ func (m *mirror) forget(dir string) {
 			m.drop(dir, name)
 		}
 		m.unsubscribe(dir)
+		m.unsure = m.unsure || known.id == confine.ID{}
 		delete(m.folders, dir)
 	}
 }
