@@ -36,10 +36,7 @@ func Move(ctx context.Context, from, to *confine.Node, overwrite bool) (err erro
 	defer unlock()
 	err = from.Dir.Rename(from.Name, to.Dir, to.Name, overwrite)
 	if errors.Is(err, syscall.EXDEV) {
-		// Another file system: the original goes once the copy is on disk.
-		if err = (copier{ctx, from, ok, true}).into(to, overwrite); err == nil {
-			err = remove(context.WithoutCancel(ctx), top(from), ok)
-		}
+		err = moveAcross(ctx, from, to, ok, overwrite)
 	}
 	if err != nil {
 		return explainTaken(err, to)
@@ -50,15 +47,15 @@ func Move(ctx context.Context, from, to *confine.Node, overwrite bool) (err erro
 // respelled reports whether to is from's own entry in other letter case, on a
 // file system that ignores case.
 func respelled(from, to *confine.Node) bool {
-	if !to.Exists || from.Path == to.Path || !strings.EqualFold(from.Path, to.Path) || !sameFolder(from, to) {
+	if !to.Exists || from.Path == to.Path || !strings.EqualFold(from.Path, to.Path) || from.Info.ID != to.Info.ID || !sameFolder(from, to) {
 		return false
 	}
 	both := false
-	_ = entry{dir: to.Dir, name: "."}.children(context.Background(), func(e entry) error {
+	err := entry{dir: to.Dir, name: "."}.children(context.Background(), func(e entry) error {
 		both = both || e.name == to.Name
 		return nil
 	})
-	return !both
+	return err == nil && !both
 }
 
 // Copy copies from, found for reading, to to, resolved for writing. A folder
@@ -78,7 +75,7 @@ func Copy(ctx context.Context, from, to *confine.Node, overwrite bool) (err erro
 	if err := to.MakeParents(); err != nil {
 		return confine.Explain(err, to.String())
 	}
-	return explainTaken(copier{ctx, from, ok, false}.into(to, overwrite), to)
+	return explainTaken(copier{ctx: ctx, from: from, ok: ok}.into(to, overwrite), to)
 }
 
 func copyFile(ctx context.Context, from, to *confine.Node, overwrite bool) error {
@@ -144,10 +141,11 @@ func explainTaken(err error, to *confine.Node) error {
 
 // A copier duplicates a node and all below it.
 type copier struct {
-	ctx    context.Context
-	from   *confine.Node
-	ok     rule
-	moving bool // files keep their owner and exact mode
+	ctx     context.Context
+	from    *confine.Node
+	ok      rule
+	moving  bool         // files and folders keep their owner, exact mode and time
+	approve func() error // if set, has the last word once the copy is built
 }
 
 // into builds the copy under a temporary name and renames it to to.
@@ -155,6 +153,9 @@ func (c copier) into(to *confine.Node, overwrite bool) error {
 	temp := top(c.from)
 	temp.dir, temp.name = to.Dir, confine.TempName()
 	err := c.copy(top(c.from), temp.dir, temp.name)
+	if err == nil && c.approve != nil {
+		err = c.approve()
+	}
 	if err == nil {
 		err = to.Dir.Rename(temp.name, to.Dir, to.Name, overwrite)
 	}
@@ -185,10 +186,13 @@ func (c copier) copy(e entry, into *confine.Dir, name string) error {
 		return confine.Explain(err, c.from.Tree.Show(path.Join(c.from.Path, e.rel)))
 	}
 	defer f.Close()
-	if c.moving {
-		return create(c.ctx, into, name, Content(f), 0, f)
+	if !c.moving {
+		return create(c.ctx, into, name, Content(f), f.Info.Mode.Perm(), nil)
 	}
-	return create(c.ctx, into, name, Content(f), f.Info.Mode.Perm(), nil)
+	if err := create(c.ctx, into, name, Content(f), 0, f); err != nil {
+		return err
+	}
+	return into.SetModTime(name, f.Info.ModTime)
 }
 
 func (c copier) copyFolder(e entry, into *confine.Dir, name string) error {
@@ -206,6 +210,14 @@ func (c copier) copyFolder(e entry, into *confine.Dir, name string) error {
 	defer dir.Close()
 	if err := e.children(c.ctx, func(child entry) error { return c.copy(child, dir, child.name) }); err != nil {
 		return err
+	}
+	if c.moving {
+		if err := into.SetModTime(name, info.ModTime); err != nil {
+			return err
+		}
+		if err := e.dir.Bequeath(e.name, dir); err != nil {
+			return err
+		}
 	}
 	return dir.Sync()
 }
