@@ -3,6 +3,7 @@ package workspace
 import (
 	"context"
 
+	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/internal/confine"
 	"github.com/rpcd/rpcd/internal/fileop"
 )
@@ -16,6 +17,20 @@ func (s *service) mkdir(_ context.Context, p pathParams) (none struct{}, err err
 	return none, fileop.Mkdir(n)
 }
 
+// findSource is find, except that what is about to lose its name must be
+// called by it: "a/b/.." and "link/" are too easily meant as something else.
+func (s *service) findSource(w in, path string, intent confine.Intent) (*confine.Node, error) {
+	n, err := s.find(w, path, intent)
+	if err != nil || intent != confine.Rebind {
+		return n, err
+	}
+	if lastName(path) == ".." || !n.Info.Mode.IsDir() && checkFileName(path) != nil {
+		defer n.Close()
+		return nil, ack.Errorf("INVALID", "%s comes to the %s %s: if you mean that, give that path", path, confine.Kind(n.Info.Mode), n)
+	}
+	return n, nil
+}
+
 type deleteParams struct {
 	at
 	Recursive bool `json:"recursive,omitempty" jsonschema:"description=Delete a folder with all that it holds"`
@@ -23,7 +38,7 @@ type deleteParams struct {
 }
 
 func (s *service) delete(ctx context.Context, p deleteParams) (none struct{}, err error) {
-	n, err := s.find(p.in, p.Path, confine.Rebind)
+	n, err := s.findSource(p.in, p.Path, confine.Rebind)
 	if err != nil {
 		return none, err
 	}
@@ -49,18 +64,18 @@ func (s *service) copy(ctx context.Context, p transferParams) (struct{}, error) 
 func (s *service) transfer(ctx context.Context, p transferParams, atFrom, atTo confine.Intent,
 	op func(ctx context.Context, from, to *confine.Node, overwrite bool) error,
 ) error {
-	from, err := s.find(p.in, p.From, atFrom)
+	from, err := s.findSource(p.in, p.From, atFrom)
 	if err != nil {
 		return err
 	}
 	defer from.Close()
-	if err := checkFileName(p.To); err != nil && !from.Info.Mode.IsDir() {
-		return err
-	}
 	to, err := s.resolve(p.in, p.To, atTo)
 	if err != nil {
 		return err
 	}
 	defer to.Close()
+	if err := checkFileName(p.To); err != nil && !from.Info.Mode.IsDir() {
+		return err
+	}
 	return op(ctx, from, to, p.Overwrite)
 }

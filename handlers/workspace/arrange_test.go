@@ -12,7 +12,13 @@ func TestMkdirAndDelete(t *testing.T) {
 	f.fails("mkdir", obj{"path": "file"}, "EXISTS")
 	f.fails("delete", obj{"path": "tree"}, "NOT_EMPTY", "recursive")
 	f.fails("delete", obj{"path": "absent"}, "NOT_FOUND")
-	f.call("delete", obj{"path": "tree", "recursive": true})
+	for _, path := range []string{"file/", "tree/absent/..", "tree/link/"} {
+		f.fails("delete", obj{"path": path, "recursive": true}, "INVALID")
+		f.fails("move", obj{"from": path, "to": "moved"}, "INVALID")
+	}
+	f.call("mkdir", obj{"path": "./~"})
+	f.call("delete", obj{"path": "~"})
+	f.call("delete", obj{"path": "tree/", "recursive": true})
 	for _, path := range []string{"file", "link", "dangling", "empty"} {
 		f.call("delete", obj{"path": path})
 	}

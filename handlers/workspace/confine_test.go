@@ -194,3 +194,12 @@ func TestARootCannotBeDeleted(t *testing.T) {
 	f.fails("delete", obj{"path": ".", "recursive": true, "workspace_id": f.call("open", obj{"path": "sub"})["workspace_id"]}, "DENIED")
 	f.holds(content)
 }
+
+func TestDenyUnderstandsTheHomeFolder(t *testing.T) {
+	f := newRoot(t, files{"secrets/a": "secret", "ok": "fine"})
+	t.Setenv("HOME", f.abs(".."))
+	t.Setenv("USERPROFILE", f.abs(".."))
+	f = f.start(workspace.Options{Deny: []string{"~/root/secrets"}})
+	f.fails("read", obj{"path": "secrets/a"}, "DENIED", "~/root/secrets")
+	f.equal(f.list(nil), "ok")
+}

@@ -25,7 +25,7 @@ type listParams struct {
 	Cursor         string `json:"cursor,omitempty" jsonschema:"description=From the previous page, with the other parameters unchanged"`
 	Limit          int    `json:"limit,omitempty" jsonschema:"minimum=1,description=The most entries on a page; 1000 by default"`
 	IncludeIgnored bool   `json:"include_ignored,omitempty" jsonschema:"description=Also list what .gitignore names"`
-	IncludeBinary  bool   `json:"include_binary,omitempty" jsonschema:"description=Also list binary files"`
+	IncludeBinary  bool   `json:"include_binary,omitempty" jsonschema:"description=Also list images and other binary files; a file tree wants this"`
 	in
 }
 
@@ -45,6 +45,7 @@ type listResult struct {
 	Entries []entry `json:"entries"`
 	Cursor  string  `json:"cursor,omitempty"`
 	skipped
+	Note string `json:"note,omitempty" jsonschema:"description=How to see what was left out"`
 }
 
 func walkOptions(glob string, includeIgnored bool) (walk.Options, error) {
@@ -106,6 +107,9 @@ func (s *service) list(ctx context.Context, p listParams) (r listResult, err err
 		}
 		return true
 	})
+	if r.Binary > 0 {
+		r.Note = "binary files, such as images, were left out: set include_binary to list them"
+	}
 	return r, confine.Explain(err, n.String())
 }
 

@@ -46,7 +46,8 @@ func (f *fixture) totals(params obj, want string) {
 func TestList(t *testing.T) {
 	f := serve(t, files{"a.go": "abc", "d/b.go": "", "d/e/c.ts": "", "d.txt": "", "link": "-> d", "z.png": "\x00\x01\x02"})
 	f.equal([]string{fmt.Sprint(f.call("list", nil))}, "map[entries:[map[path:a.go size:3 type:file] map[path:d size:0 type:dir] "+
-		"map[path:d.txt size:0 type:file] map[path:link size:0 type:symlink]] skipped_binary:1]")
+		"map[path:d.txt size:0 type:file] map[path:link size:0 type:symlink]] "+
+		"note:binary files, such as images, were left out: set include_binary to list them skipped_binary:1]")
 	f.equal(f.list(obj{"depth": 2}), "a.go", "d", "d/b.go", "d/e", "d.txt", "link")
 	f.equal(f.list(obj{"path": "link"}), "d/b.go", "d/e")
 	f.equal(f.list(obj{"path": "a.go"}), "a.go")

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"io"
 	"io/fs"
+	"path/filepath"
 	"strings"
 
 	"github.com/rpcd/rpcd/ack"
@@ -63,10 +64,13 @@ func (s *service) write(ctx context.Context, p writeParams) (r writeResult, err 
 	return r, err
 }
 
+// lastName returns what follows the last separator of a path as it was given.
+func lastName(path string) string { return path[strings.LastIndex(filepath.ToSlash(path), "/")+1:] }
+
 // checkFileName refuses to make a file of a path that is written as a folder.
 func checkFileName(path string) error {
-	if strings.HasSuffix(path, "/") {
-		return ack.Errorf("INVALID", "%s ends in a slash: add the file's name", path)
+	if last := lastName(path); path != last && (last == "" || last == "." || last == "..") {
+		return ack.Errorf("INVALID", "%s is written as a folder: end it with the file's name", path)
 	}
 	return nil
 }
@@ -82,13 +86,14 @@ func (p writeParams) encode(n *confine.Node, old *confine.File) (data []byte, na
 		}
 	}
 	appending := p.Append && len(head) > 0
-	enc, err := encodingOf(n, head, p.Encoding)
-	switch {
-	case appending:
-	case p.Encoding != "":
-		enc, err = lookupEncoding(p.Encoding)
-	case err != nil: // text replaces a binary file
-		enc, err = charset.UTF8, nil
+	var enc charset.Encoding
+	if appending {
+		enc, err = encodingToAmend(n, head, p.Encoding)
+		if err == nil && p.Encoding == "" && enc == charset.UTF8 && old.Info.Size > fileop.HashLimit {
+			enc, err = encodingAtEnd(old)
+		}
+	} else {
+		enc, err = encodingToReplace(head, p.Encoding)
 	}
 	if err != nil {
 		return nil, "", err
@@ -103,6 +108,43 @@ func (p writeParams) encode(n *confine.Node, old *confine.File) (data []byte, na
 		name = enc.Name
 	}
 	return data, name, nil
+}
+
+// encodingToReplace returns the encoding for text that takes the place of the
+// file that begins with head. Naming the file's own keeps its mark, or its
+// lack of one, so a client can pass back the encoding that read gave.
+func encodingToReplace(head []byte, named string) (charset.Encoding, error) {
+	own, isText := charset.Detect(head)
+	if !isText {
+		own = charset.UTF8
+	}
+	if named == "" {
+		return own, nil
+	}
+	enc, err := lookupEncoding(named)
+	if enc.Name == own.Name {
+		enc = own
+	}
+	return enc, err
+}
+
+// encodingAtEnd looks at the last lines of a large file, whose beginning may
+// be ASCII and so tell nothing.
+func encodingAtEnd(f *confine.File) (charset.Encoding, error) {
+	const sample = 1 << 20
+	end, err := io.ReadAll(io.NewSectionReader(f, f.Info.Size-sample, sample))
+	_, lines, _ := bytes.Cut(end, []byte("\n")) // the sample may begin within a character
+	return charset.Narrow(lines), err
+}
+
+// encodingToAmend is encodingOf for a change that keeps some of the file, and
+// would so leave it in two encodings if the one named were wrong.
+func encodingToAmend(n *confine.Node, data []byte, named string) (charset.Encoding, error) {
+	enc, err := encodingOf(n, data, named)
+	if own, isText := charset.Sniff(data); err == nil && isText && own.BOM != "" && enc.BOM == "" {
+		err = ack.Errorf("ENCODING", "%s is %s by its byte-order mark, not %s: leave out encoding, or write the whole file to convert it", n, own.Name, enc.Name)
+	}
+	return enc, err
 }
 
 type replacement struct {
@@ -171,7 +213,7 @@ func loadText(n *confine.Node, f *confine.File, encoding string) (data []byte, e
 		return nil, enc, ack.Errorf("TOO_LARGE", "%s has %d bytes, and edit takes at most %d: write it anew, or append", n, f.Info.Size, textedit.MaxSize)
 	}
 	if data, err = fileop.Head(f, f.Info.Size); err == nil {
-		enc, err = encodingOf(n, data, encoding)
+		enc, err = encodingToAmend(n, data, encoding)
 	}
 	return data, enc, err
 }

@@ -26,7 +26,9 @@ func TestWrite(t *testing.T) {
 	f.fails("write", obj{"path": "target", "content": "not base64!", "base64": true}, "INVALID")
 	f.fails("write", obj{"path": "bytes", "content": "text", "append": true}, "BINARY")
 	f.fails("write", obj{"path": "d", "content": "x"}, "NOT_A_FILE")
-	f.fails("write", obj{"path": "folder/", "content": "x"}, "INVALID")
+	for _, path := range []string{"folder/", "folder/.", "target/x/..", "~/notes"} {
+		f.fails("write", obj{"path": path, "content": "x"}, "INVALID")
+	}
 	f.fails("write", obj{"path": "target/x", "content": "x"}, "NOT_A_DIRECTORY")
 	f.holds(files{
 		"a/b/c": "one\r\ntwo\n", "log": "first", "empty": "", "bytes": "\x00\xff", longest: "x", "d/": "",
@@ -40,7 +42,10 @@ func TestWritingBackWhatWasReadChangesNothing(t *testing.T) {
 	for path := range content {
 		read := f.call("read", obj{"path": path})
 		f.gives("write", obj{"path": path, "content": read["content"]}, obj{"version": read["version"]})
+		f.gives("write", obj{"path": path, "content": read["content"], "encoding": read["encoding"]}, obj{"version": read["version"]})
 	}
+	f.fails("write", obj{"path": "le", "content": "x", "append": true, "encoding": "utf-8"}, "ENCODING", "utf-16le")
+	f.fails("edit", obj{"path": "bom", "edits": swap("\n", "é\n"), "encoding": "latin1"}, "ENCODING", "utf-8")
 	f.fails("write", obj{"path": "latin", "content": "日"}, "ENCODING", "windows-1252 cannot store U+65E5")
 	f.holds(content)
 
@@ -78,6 +83,12 @@ func TestIfVersionOfAFileTooLargeToHash(t *testing.T) {
 	second := f.call("write", obj{"path": "big", "content": "end", "append": true, "if_version": first})["version"]
 	f.gives("read", obj{"path": "big", "tail": 1}, obj{"content": "end", "version": second})
 	f.fails("edit", obj{"path": "big", "edits": swap("end", "x"), "if_version": first}, "CONFLICT")
+}
+
+func TestAppendToALargeFileGoesByItsEnd(t *testing.T) {
+	f := serve(t, files{"big": strings.Repeat("12345678\n", 1<<20) + "caf\xe9\n"})
+	f.gives("write", obj{"path": "big", "content": "déjà\n", "append": true}, obj{"encoding": "windows-1252"})
+	f.gives("read", obj{"path": "big", "tail": 2}, obj{"content": "café\ndéjà\n"})
 }
 
 // editTogether has each client make its own edits and appends to one file.

@@ -80,12 +80,15 @@ func canonicalFolder(path string) (string, error) {
 	return filepath.EvalSymlinks(path)
 }
 
-// compile also understands a glob written as an absolute path into a root,
-// which would otherwise deny nothing, silently.
+// compile also understands a glob written as a path into a root, absolute or
+// from "~", which would otherwise deny nothing, silently.
 func (p *Policy) compile(glob string) (rules ignore.Rules, err error) {
-	forms := []string{glob}
+	forms, abs := []string{glob}, glob
+	if home, err := os.UserHomeDir(); err == nil && strings.HasPrefix(glob, "~/") {
+		abs = filepath.Join(home, glob[len("~/"):])
+	}
 	for _, root := range p.roots {
-		if rel, ok := enter(root, glob); ok {
+		if rel, ok := enter(root, abs); ok {
 			forms = append(forms, "/"+filepath.ToSlash(rel))
 		}
 	}

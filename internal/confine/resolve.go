@@ -202,6 +202,8 @@ func (r *resolver) down(name string) (*Node, error) {
 	switch {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return nil, err
+	case n.Path == "~" && !n.Exists && strings.HasPrefix(r.given, "~"):
+		return nil, ack.Errorf("INVALID", "~ is not expanded: give a path in %s, or write ./~ for that very name", r.tree.base)
 	case isLink && (!last || r.intent != Rebind):
 		if r.links++; r.links > maxLinks {
 			return nil, ack.Errorf("INVALID", "%s leads through a loop of links", r.given)
