@@ -24,6 +24,13 @@ func compileGeneric(doc []byte) (*validator.Schema, error) {
 	c := validator.NewCompiler()
 	c.DefaultDraft(validator.Draft2020)
 	c.UseLoader(validator.SchemeURLLoader{}) // knows no scheme, so loads nothing
+	c.UseRegexpEngine(func(source string) (validator.Regexp, error) {
+		p, err := compilePattern(source)
+		if errors.Is(err, errUncheckable) { // well formed, and relax removes it before use
+			err = nil
+		}
+		return p, err
+	})
 	if err := c.AddResource(location, tree); err != nil {
 		return nil, fmt.Errorf("invalid schema: %w", err)
 	}

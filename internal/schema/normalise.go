@@ -117,6 +117,7 @@ func normalise(doc []byte) ([]byte, error) {
 type normaliser struct {
 	root    []byte
 	index   map[string]object // the parsed members of what references pass through
+	anchors anchors           // made on first use
 	open    []string          // pointers being inlined
 	kept    []string          // pointers that go to $defs
 	names   map[string]string // their names there
@@ -144,7 +145,7 @@ func (n *normaliser) schema(keyword string, raw []byte) []byte {
 	if o.get("$dynamicRef") != nil || o.get("$recursiveRef") != nil {
 		n.err = errors.New("$dynamicRef and $recursiveRef are not supported; use $ref")
 	}
-	o = splitTypes(upgrade(o)).mapSubschemas(n.schema)
+	o = splitTypes(fromOpenAPI(upgrade(o))).mapSubschemas(n.schema)
 	if ref := o.get("$ref"); ref != nil {
 		o = conjoin(o.without("$ref"), n.reference(string(unquote(ref))))
 	} else if all := parseArray(o.get("allOf")); len(all) == 1 && all[0][0] == '{' {
@@ -184,12 +185,8 @@ func isWordCharacter(r rune) bool {
 
 // reference returns the schema that stands in for a $ref.
 func (n *normaliser) reference(ref string) []byte {
-	base, fragment, _ := strings.Cut(ref, "#")
-	pointer, err := url.PathUnescape(fragment)
-	if base != "" && base == strings.TrimSuffix(string(unquote(n.members("", n.root).get("$id"))), "#") {
-		base = ""
-	}
-	if err != nil || ref == "" || base != "" || pointer != "" && pointer[0] != '/' {
+	pointer, ok := n.pointer(ref)
+	if !ok {
 		n.err = fmt.Errorf(`$ref %q must point into the schema itself, as "#/$defs/name" does; files and URLs are never loaded`, clip(ref, maxReason))
 		return emptyObject
 	}
@@ -212,6 +209,28 @@ func (n *normaliser) reference(ref string) []byte {
 	return object{{"$ref", quote(defsPrefix + name)}}.encode()
 }
 
+// pointer returns the place in the document that a $ref names.
+func (n *normaliser) pointer(ref string) (pointer string, ok bool) {
+	base, fragment, _ := strings.Cut(ref, "#")
+	fragment, err := url.PathUnescape(fragment)
+	if err != nil || ref == "" {
+		return "", false
+	}
+	isAnchor := fragment != "" && fragment[0] != '/'
+	if base == "" && !isAnchor {
+		return fragment, true
+	}
+	if n.anchors == nil {
+		n.anchors = anchors{"": ""}
+		n.anchors.collect(n.root, "", 0)
+	}
+	if pointer, ok = n.anchors[base]; ok && isAnchor {
+		pointer, ok = n.anchors["#"+fragment]
+		return pointer, ok
+	}
+	return pointer + fragment, ok
+}
+
 var unescapeToken = strings.NewReplacer("~1", "/", "~0", "~")
 
 func (n *normaliser) resolve(pointer string) []byte {
@@ -230,13 +249,38 @@ func (n *normaliser) resolve(pointer string) []byte {
 func (n *normaliser) members(pointer string, raw []byte) object {
 	o, ok := n.index[pointer]
 	if !ok {
-		o = parseObject(raw)
-		for i, element := range parseArray(raw) {
-			o = append(o, member{strconv.Itoa(i), element})
-		}
+		o = children(raw)
 		n.index[pointer] = o
 	}
 	return o
+}
+
+// children returns an object's members, or an array's elements by index.
+func children(raw []byte) object {
+	o := parseObject(raw)
+	for i, element := range parseArray(raw) {
+		o = append(o, member{strconv.Itoa(i), element})
+	}
+	return o
+}
+
+// fromOpenAPI respells the keywords that generators borrow from OpenAPI.
+func fromOpenAPI(o object) object {
+	if hint := parseObject(o.get("discriminator")); hint != nil {
+		o = o.set("discriminator", hint.without("mapping").encode()) // it names $defs that are inlined
+	}
+	if string(o.get("nullable")) != "true" {
+		return o
+	}
+	var outer, inner object
+	for _, m := range o.without("nullable") {
+		if constrains[m.name] {
+			inner = append(inner, m)
+		} else {
+			outer = append(outer, m)
+		}
+	}
+	return outer.set("anyOf", encodeArray(inner.encode(), []byte(`{"type":"null"}`)))
 }
 
 // upgrade respells the keywords of drafts before 2020-12.

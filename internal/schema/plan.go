@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 )
@@ -41,7 +40,7 @@ type node struct {
 	enum     map[string]bool // by canonical form
 	enumText string
 	bounds   []bound
-	pattern  *regexp.Regexp
+	pattern  *pattern
 
 	length, items, members span
 
@@ -112,7 +111,7 @@ func (p *planner) fill(n *node, o object) {
 			n.bounds, p.err = append(n.bounds, b), cmp.Or(p.err, err)
 		case "pattern":
 			var err error
-			n.pattern, err = regexp.Compile(string(unquote(m.value)))
+			n.pattern, err = compilePattern(string(unquote(m.value)))
 			p.err = cmp.Or(p.err, err)
 		case "minLength":
 			n.length.min = count(m.value)

@@ -146,7 +146,7 @@ func (r *reflector) describe(t reflect.Type) (*jsonschema.Schema, error) {
 	r.open = append(r.open, t)
 	defer func() { r.open = r.open[:len(r.open)-1] }()
 
-	zero := reflect.New(t).Interface()
+	zero := newWithEmbedded(t, nil).Interface()
 	switch hook := zero.(type) {
 	case interface{ JSONSchemaAlias() any }:
 		return r.schema(reflect.TypeOf(hook.JSONSchemaAlias()))
@@ -158,6 +158,25 @@ func (r *reflector) describe(t reflect.Type) (*jsonschema.Schema, error) {
 		hook.JSONSchemaExtend(s)
 	}
 	return s, err
+}
+
+// newWithEmbedded is reflect.New, but also fills embedded pointers, so that the
+// methods promoted from them can be called.
+func newWithEmbedded(t reflect.Type, within []reflect.Type) reflect.Value {
+	pointer := reflect.New(t)
+	if t.Kind() != reflect.Struct || slices.Contains(within, t) {
+		return pointer
+	}
+	for f, v := range pointer.Elem().Fields() {
+		switch {
+		case !f.Anonymous || !v.CanSet():
+		case v.Kind() == reflect.Pointer:
+			v.Set(newWithEmbedded(f.Type.Elem(), append(within, t)))
+		default:
+			v.Set(newWithEmbedded(f.Type, append(within, t)).Elem())
+		}
+	}
+	return pointer
 }
 
 // detach copies the parts of s that tags may change, since a hook may return
@@ -197,6 +216,8 @@ func (r *reflector) derive(t reflect.Type) (*jsonschema.Schema, error) {
 		return &jsonschema.Schema{Type: "string", Examples: []any{"1.5s"}}, nil
 	case t == numberType:
 		return &jsonschema.Schema{Type: "number"}, nil
+	case form == formJSON && r.params && hasSchemaTags(t): // or they would silently not apply
+		return r.structSchema(t)
 	case form == formJSON:
 		return &jsonschema.Schema{}, nil
 	case form == formText:

@@ -32,6 +32,8 @@ type Schema struct {
 	plan    *node
 	flat    *flat             // nil if there is no shortcut
 	generic *validator.Schema // nil if the plan covers every keyword
+
+	unchecked []string
 }
 
 // Field is a member of the object that a schema describes.
@@ -61,7 +63,8 @@ func forType(t reflect.Type, params bool) (*Schema, error) {
 }
 
 // Compile accepts a schema of any draft from 4 to 2020-12. A $ref must point
-// into doc: nothing is ever loaded from a file or a URL.
+// into doc: nothing is ever loaded from a file or a URL. A pattern that cannot
+// be matched in linear time is published but not checked; see Unchecked.
 func Compile(doc []byte) (*Schema, error) {
 	if len(doc) > maxDocument {
 		return nil, fmt.Errorf("the schema has %d bytes; at most %d are allowed", len(doc), maxDocument)
@@ -85,8 +88,16 @@ func build(doc []byte, t reflect.Type) (*Schema, error) {
 			return nil, err
 		}
 	}
+	s := &Schema{doc: doc, fields: fieldsOf(doc)}
+	if doc, s.unchecked = relax(doc); s.unchecked != nil {
+		if t != nil { // no later check would make up for it
+			_, err := compilePattern(s.unchecked[0])
+			return nil, fmt.Errorf("pattern %q: %w", s.unchecked[0], err)
+		}
+		generic = nil
+	}
 	p := newPlanner(doc)
-	s := &Schema{doc: doc, plan: p.compile(doc), fields: fieldsOf(doc)}
+	s.plan = p.compile(doc)
 	if p.err != nil {
 		return nil, p.err
 	}
@@ -127,6 +138,10 @@ func (s *Schema) JSON() json.RawMessage { return slices.Clip(s.doc) }
 // Fields returns the root's properties in declared order. The caller must not
 // change them.
 func (s *Schema) Fields() []Field { return slices.Clip(s.fields) }
+
+// Unchecked returns the patterns of a foreign schema that its owner has to check
+// itself. The caller must not change them.
+func (s *Schema) Unchecked() []string { return slices.Clip(s.unchecked) }
 
 var emptyObject = []byte("{}")
 

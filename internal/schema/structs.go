@@ -27,6 +27,7 @@ type structField struct {
 type layout struct {
 	fields []structField
 	rest   reflect.Type // of the embedded map or raw value that takes other members
+	sealed reflect.Type // an embedded pointer that is unexported, and so cannot be set
 	open   bool         // unknown members are allowed and ignored
 }
 
@@ -53,6 +54,9 @@ func (l *layout) collect(t reflect.Type, within []reflect.Type, index []int, opt
 		case !embedded:
 			l.fields = append(l.fields, structField{f, cmp.Or(name, f.Name), options, name != "", optional})
 		case inner.Kind() == reflect.Struct:
+			if isPointer && !f.IsExported() {
+				l.sealed = f.Type
+			}
 			l.collect(inner, append(within, t), f.Index, optional || isPointer)
 		default:
 			l.rest = inner
@@ -77,9 +81,22 @@ func (l *layout) visible() (fields []structField) {
 	return fields
 }
 
+// hasSchemaTags reports whether t is a struct with a jsonschema tag on a field.
+func hasSchemaTags(t reflect.Type) bool {
+	var l layout
+	if t.Kind() == reflect.Struct {
+		l.collect(t, nil, nil, false)
+	}
+	return slices.ContainsFunc(l.fields, func(f structField) bool { return f.Tag.Get("jsonschema") != "" })
+}
+
 func (r *reflector) structSchema(t reflect.Type) (*jsonschema.Schema, error) {
 	// The codec finds its own objections to a struct on first use.
-	if err := codec.Unmarshal(emptyObject, reflect.New(t).Interface()); err != nil {
+	var err error
+	if formOf(t, unmarshalers) == formPlain {
+		err = codec.Unmarshal(emptyObject, reflect.New(t).Interface())
+	}
+	if err != nil {
 		if semantic, ok := errors.AsType[*json.SemanticError](err); ok && semantic.Err != nil {
 			err = semantic.Err
 		}
@@ -87,6 +104,9 @@ func (r *reflector) structSchema(t reflect.Type) (*jsonschema.Schema, error) {
 	}
 	var l layout
 	l.collect(t, nil, nil, false)
+	if r.params && l.sealed != nil {
+		return nil, fmt.Errorf("JSON cannot be decoded into the embedded %v; export that type, or embed it without the pointer", l.sealed)
+	}
 	s := &jsonschema.Schema{Type: "object", Properties: jsonschema.NewProperties(), AdditionalProperties: jsonschema.FalseSchema}
 	for _, f := range l.visible() {
 		if f.Tag.Get("jsonschema") == "-" { // never accepted, but it is sent
@@ -95,7 +115,6 @@ func (r *reflector) structSchema(t reflect.Type) (*jsonschema.Schema, error) {
 			return nil, fmt.Errorf("field %s: %w", f.Name, err)
 		}
 	}
-	var err error
 	if l.rest != nil && l.rest.Kind() == reflect.Map {
 		s.AdditionalProperties, err = r.schema(l.rest.Elem())
 	} else if l.rest != nil || l.open {

@@ -96,6 +96,8 @@ func (list tags) apply(s, parent *jsonschema.Schema, f structField) error {
 		case t.keyword == "required", t.keyword == "nullable", t.keyword == "uniqueItems" && t.value == "false":
 		case suits == kindAny || suits&kindByName[s.Type] != 0:
 			own, err = append(own, t), t.checkValue(s.Type)
+		case s.Type == "" && s.Ref == "":
+			err = fmt.Errorf(`jsonschema keyword %s does not apply to %v, which may be any JSON; name its type, as in "type=string"`, t.keyword, f.Type)
 		case suits&kindByName[element.Type] == 0 || t.keyword == "default" && s.Items != element:
 			err = fmt.Errorf("jsonschema keyword %s does not apply to %v", t.keyword, f.Type)
 		case t.keyword == "default" && element.Type == "string":

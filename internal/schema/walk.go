@@ -164,7 +164,7 @@ func checkString(n *node, raw []byte) *failure {
 			return f
 		}
 	}
-	if n.pattern != nil && !n.pattern.Match(text) {
+	if n.pattern != nil && !n.pattern.match(text) {
 		return mismatch("a string that matches "+clip(n.pattern.String(), maxReason), raw)
 	}
 	return nil
