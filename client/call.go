@@ -58,8 +58,10 @@ func (c *Client) Notify(ctx context.Context, method string, params any) error {
 	if err != nil {
 		return err
 	}
-	l.notified.Store(true)
-	return l.explain(ctx, l.out.withRoom(ctx, func() error { return l.rpc.Notify(ctx, method, encoded) }))
+	return l.explain(ctx, l.out.withRoom(ctx, func() error {
+		l.confirming.Store(l.lastID.Load() + 1) // a call with a later id waits its turn behind this
+		return l.rpc.Notify(ctx, method, encoded)
+	}))
 }
 
 // Discover returns the server's OpenRPC document, the one result that is not
@@ -187,7 +189,10 @@ func (p *pending) relayProgress(fn func(Progress)) {
 // ends with the same error, or with io.EOF on success. ctx is that of start.
 func (p *pending) wait(ctx context.Context, unwrap bool) (json.RawMessage, error) {
 	var result json.RawMessage
-	err := p.waiter.Wait(p.ctx, &result)
+	err := p.waiter.Wait(p.ctx, nil)
+	if a := p.answer.Load(); err == nil && a != nil {
+		result, err = a.result, a.err
+	}
 	if p.ctx.Err() != nil {
 		// Even a success does not count now: items may have been turned away.
 		p.link.signal("$/cancelRequest", `{"id":%s}`, p.id)

@@ -94,6 +94,7 @@ type Client struct {
 	notBefore time.Time     // of the next attempt
 	madeAt    time.Time     // of link
 	lostAt    time.Time     // of link, once its loss has been noted
+	stranded  error         // why an earlier link ended with notifications unconfirmed
 	reported  chan struct{} // closed once the callbacks so far have returned
 	subs      map[*Subscription]struct{}
 	handlers  methodSet
@@ -159,18 +160,20 @@ func (c *Client) Connect(ctx context.Context) error {
 // cannot be confirmed. It does not wait for handlers or callbacks.
 func (c *Client) Close() error {
 	c.mu.Lock()
-	l := c.link
+	l, err := c.link, c.stranded
 	c.mu.Unlock()
-	var err error
-	if l != nil && l.ctx.Err() == nil && l.notified.Swap(false) {
-		// The server finishes a notification before it starts a later call.
+	if c.ctx.Err() != nil { // closed before
+		return nil
+	}
+	if l != nil && l.unconfirmed() {
 		ctx, cancel := context.WithTimeout(c.ctx, closeWait)
 		defer cancel()
-		if _, err = l.call(ctx, request{method: "system/ping"}); answered(err) {
-			err = nil
-		} else {
-			err = fmt.Errorf("notifications may not have arrived: %w", err)
+		if _, failure := l.call(ctx, request{method: "system/ping"}); !answered(failure) {
+			err = failure
 		}
+	}
+	if err != nil {
+		err = fmt.Errorf("notifications may not have arrived: %w", err)
 	}
 	c.cancel(ErrClosed)
 	c.endSubscriptions(ErrClosed)

@@ -100,6 +100,9 @@ func (c *Client) try(a *attempt, pause time.Duration) {
 		return
 	}
 	if old := c.link; old != nil {
+		if old.unconfirmed() {
+			c.stranded = old.err()
+		}
 		if callback := c.opts.OnReconnect; callback != nil {
 			gap := Gap{From: c.lostAt, To: time.Now(), Cause: old.err(), Err: unrestored}
 			c.report(func() { callback(gap) })

@@ -37,6 +37,7 @@ type Event struct {
 	TS      int64           `json:"ts"`     // Unix milliseconds
 	Source  string          `json:"source"` // set by the server
 	Payload json.RawMessage `json:"payload"`
+	Version int             `json:"version,omitempty"` // of the payload's format, if the publisher gave one
 	// Dropped counts the events that the server's queue or the client's has
 	// lost to overflow since the last delivery.
 	Dropped int `json:"dropped,omitempty"`

@@ -32,6 +32,7 @@ type flow struct {
 	cancel context.CancelCauseFunc
 
 	onResult func(result []byte) // run by the reader, before the next message
+	answer   atomic.Pointer[answer]
 	progress chan Progress
 
 	window     int
@@ -46,6 +47,12 @@ type flow struct {
 	sent     int64
 	sendDone bool
 	line     []byte
+}
+
+// answer is the response to a call that was made.
+type answer struct {
+	result json.RawMessage
+	err    error
 }
 
 func (l *link) newFlow(ctx context.Context, id []byte) *flow {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"io"
 	"log"
 	"net"
+	"strconv"
 	"sync"
 	"sync/atomic"
 
@@ -27,7 +29,9 @@ const maxDepth = 10_000
 // Calls and their answers pass through that Conn. The link keeps from it what
 // it would hang up on or misread (an error with a null id reads as the answer
 // to call 0), and deals itself with stream items and events, which come in
-// millions and which the Conn would decode several times over.
+// millions and which the Conn would decode several times over. Results,
+// errors and incoming params go round the Conn too, which would refuse a number
+// beyond float64 and reorder members.
 type link struct {
 	client *Client
 	conn   net.Conn
@@ -37,11 +41,15 @@ type link struct {
 	ctx    context.Context // ends with the connection; its cause says why
 	cancel context.CancelCauseFunc
 
-	lastID   atomic.Uint64
-	notified atomic.Bool // a notification was sent
+	lastID atomic.Uint64
+	// The server finishes a notification before it starts a later call, so the
+	// answer to one confirms it.
+	confirming atomic.Uint64 // the first id that is later than every notification
+	answered   atomic.Uint64 // the highest id that was answered
 
 	// Only the reading goroutine uses these.
 	lines    *lines.Reader
+	params   []byte      // of the message being handled; valid until the next is read
 	notices  chan func() // incoming notifications; made on first use
 	shedding bool        // notices stayed full, and has had no room since
 
@@ -86,9 +94,28 @@ func (l *link) WriteObject(message any) error {
 	// jsonrpc2 passes only its own message type.
 	line, err := message.(json.Marshaler).MarshalJSON()
 	if err == nil {
-		l.out.append(line)
+		l.out.append(unescapeMarkup(line))
 	}
 	return err
+}
+
+var markup = map[string]byte{"u003c": '<', "u003e": '>', "u0026": '&'}
+
+// unescapeMarkup undoes, in place, the escaping of HTML by encoding/json, which
+// would make a message up to six times as long and take it past the limit.
+func unescapeMarkup(line []byte) []byte {
+	out := line[:0]
+	for {
+		i := bytes.IndexByte(line, '\\')
+		if i < 0 {
+			return append(out, line...)
+		}
+		if c, ok := markup[string(line[i+1:min(i+6, len(line))])]; ok {
+			out, line = append(append(out, line[:i]...), c), line[i+6:]
+		} else {
+			out, line = append(out, line[:i+2]...), line[i+2:]
+		}
+	}
 }
 
 // ReadObject implements jsonrpc2.ObjectStream.
@@ -135,18 +162,46 @@ func (l *link) read(message json.Unmarshaler) error {
 			}
 			continue
 		case m.IsResponse():
-			if f := l.flow(m.ID); f != nil && f.onResult != nil {
-				f.onResult(m.Result)
+			if !l.noteAnswer(&m) {
+				continue
 			}
+			line = jsonrpc.AppendResult(nil, m.ID, []byte("0"))
 		case m.ID == nil && l.control(m.Method, m.Params):
 			continue
 		}
+		l.params = m.Params
 		if err := message.UnmarshalJSON(line); err != nil {
 			return unreadable(&m, message, rpcerr.ParseError.New("the server's message cannot be read: %v", err))
 		}
 		return nil
 	}
 }
+
+// noteAnswer leaves a response with its call, and reports whether one awaits it.
+func (l *link) noteAnswer(m *jsonrpc.Message) bool {
+	if id, err := strconv.ParseUint(string(m.ID), 10, 64); err == nil && id > l.answered.Load() {
+		l.answered.Store(id)
+	}
+	f := l.flow(m.ID)
+	if f == nil || f.answer.Load() != nil {
+		return false
+	}
+	a := &answer{result: bytes.Clone(m.Result)}
+	if !jsonscan.IsNull(m.Error) {
+		refusal := new(jsonrpc2.Error)
+		if err := json.Unmarshal(m.Error, refusal); err != nil {
+			refusal = rpcerr.ParseError.New("the server's error cannot be read: %v", err)
+		}
+		a = &answer{err: refusal}
+	}
+	if f.answer.Store(a); f.onResult != nil {
+		f.onResult(a.result)
+	}
+	return true
+}
+
+// unconfirmed reports whether a notification may not have been handled yet.
+func (l *link) unconfirmed() bool { return l.confirming.Load() > l.answered.Load() }
 
 // unreadable fails the one call that m answers. Any other message that is lost
 // must end the connection, since nobody can be told what is missing.

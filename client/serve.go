@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -64,6 +65,7 @@ func (l *link) Handle(_ context.Context, _ *jsonrpc2.Conn, req *jsonrpc2.Request
 	if req.Meta != nil {
 		_ = codec.Unmarshal(*req.Meta, &in.meta) // every member is optional
 	}
+	req.Params = new(json.RawMessage(bytes.Clone(l.params)))
 	m := l.client.method(req.Method)
 	if req.Notif {
 		if m != nil && m.spec.Kind == kindCall {
@@ -136,11 +138,7 @@ func (l *link) run(ctx context.Context, m *Method, in incoming, req *jsonrpc2.Re
 			err = internal("a method panicked", "panic", v, "stack", string(debug.Stack()))
 		}
 	}()
-	var params []byte
-	if req.Params != nil {
-		params = *req.Params
-	}
-	result, err := m.run(context.WithValue(ctx, incomingKey{}, in), in.flow, params)
+	result, err := m.run(context.WithValue(ctx, incomingKey{}, in), in.flow, *req.Params)
 	if err != nil {
 		return nil, err
 	}
