@@ -12,6 +12,7 @@ import (
 type batch struct {
 	link    *link
 	members [][]byte // yet to be started; the reader's
+	counted bool     // in link.batches
 
 	mu      sync.Mutex
 	waiting int // members without an answer, and one for the reader
@@ -24,11 +25,15 @@ type batch struct {
 func (l *link) receiveBatch(line []byte) {
 	members, err := jsonrpc.Split(line, l.conn.srv.limits.MaxBatch)
 	if err != nil {
-		l.receiveBad(&jsonrpc.Message{}, nil, err)
+		l.receiveBad(line, nil, nil, err)
 		return
 	}
 	_ = l.out.Wait(context.Background(), 0) // its answer may come from the reader alone
 	l.batch = &batch{link: l, members: members, waiting: 1, count: len(members)}
+	// Between two members nothing may be in flight, yet a shutdown has to wait.
+	if l.batch.counted = !l.conn.srv.closing.Load(); l.batch.counted {
+		l.batches.Add(1)
+	}
 }
 
 // next returns the next member to start. After the last it lets the batch finish.
@@ -110,6 +115,9 @@ func (b *batch) done(t *task) {
 	} else if len(b.text) > 0 {
 		b.text[0] = '['
 		_ = l.out.Put(0, func(dst []byte) []byte { return append(append(dst, b.text...), ']', '\n') })
+	}
+	if b.counted {
+		l.batches.Add(-1)
 	}
 	if t != nil {
 		l.out.Flush()

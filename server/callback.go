@@ -80,6 +80,14 @@ func errClientGone() error {
 
 // putRequest sends a request, or with a nil id a notification.
 func (l *link) putRequest(ctx context.Context, id []byte, req *Request, window int) error {
+	// A forwarded notification holds up its sender's connection while it waits.
+	var patience time.Duration
+	if req.Notification && req.Caller != "" {
+		patience = stuckAfter
+	}
+	if err := l.out.Wait(ctx, patience); err != nil {
+		return l.explain(err)
+	}
 	buf := bufpool.Get()
 	defer buf.Free()
 	if len(req.Params) > 0 {
@@ -92,14 +100,6 @@ func (l *link) putRequest(ctx context.Context, id []byte, req *Request, window i
 	size := len(`{"jsonrpc":"2.0","id":,"method":"","params":,"meta":}`) + len(id) + len(req.Method) + len(buf.B) + len(meta)
 	if limit := l.conn.srv.limits.MaxMessage; size > limit {
 		return rpcerr.MessageTooLarge.Limit("max_message", limit, "the message for the client would be %d bytes", size)
-	}
-	// A forwarded notification holds up its sender's connection while it waits.
-	var patience time.Duration
-	if req.Notification && req.Caller != "" {
-		patience = stuckAfter
-	}
-	if err := l.out.Wait(ctx, patience); err != nil {
-		return l.explain(err)
 	}
 	var late error
 	if err := l.out.Put(size, func(dst []byte) []byte {
@@ -214,6 +214,8 @@ func (l *link) receiveResponse(m *jsonrpc.Message) {
 		var e jsonrpc2.Error
 		if err := json.Unmarshal(m.Error, &e); err != nil || e.Code == 0 {
 			s.finish(nil, blameAnswer(errors.New("its error is not an object with a code and a message")))
+		} else if e.Code == 401 { // the caller would take it to be about its own token
+			s.finish(nil, blameAnswer(fmt.Errorf("only the server may answer 401: %s", clip(e.Message))))
 		} else {
 			s.finish(nil, rpcerr.Normalize(&e))
 		}

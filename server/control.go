@@ -50,13 +50,27 @@ func (l *link) putUnknownStream(id []byte) {
 	}
 }
 
-// failStream fails the stream of that id, and reports whether there is one.
-func (l *link) failStream(id []byte, err error) bool {
-	s := l.stream(id)
-	if s != nil {
+// loseItem fails the stream of an item that was refused, and reports whether it
+// could tell which. If not, each stream fails at its end unless another item,
+// by its seq, first shows that it has lost none.
+func (l *link) loseItem(id []byte, err error) bool {
+	if s := l.stream(id); s != nil {
 		s.fail(err)
+		return true
 	}
-	return s != nil
+	if id != nil {
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.streams {
+		if s.accepts {
+			s.mu.Lock()
+			s.doubt = err
+			s.mu.Unlock()
+		}
+	}
+	return false
 }
 
 func (l *link) receiveEnd(params []byte) {

@@ -198,3 +198,16 @@ func TestRateLimits(t *testing.T) {
 	c.Send(array(hi, hi, hi, hi, req(2, "t/big", "[1]"), req(2, "t/big", "[1]")))
 	c.Want(array(fine, fine, fine, fine, ok(2, `"x"`), refused(2, "RATE_LIMITED")))
 }
+
+func TestIDsAndWaitingBatchesAreCounted(t *testing.T) {
+	f := start(t, server.Options{Limits: server.Limits{MaxInFlight: 1}})
+	c, padding := f.dial(), strings.Repeat(" ", 1<<20)
+	c.Send(req(`"`+padding+`"`, "t/wait", ""))
+	if f.await(); f.Stats().Buffered < 1<<20 {
+		t.Errorf("%d bytes are counted", f.Stats().Buffered)
+	}
+	c.Send(array(padding + req(1, "t/echo", `["hi"]`)))
+	linetest.Eventually(t, "the batch is counted", func() bool { return f.Stats().Buffered > 2<<20 })
+	_ = c.Close()
+	f.wantIdle()
+}

@@ -29,6 +29,7 @@ type link struct {
 
 	inline  atomic.Pointer[task] // what the reader is running itself
 	watched atomic.Bool
+	batches atomic.Int32 // those accepted and not yet answered
 
 	// These belong to the goroutine that is the reader.
 	in       *lines.Reader
@@ -167,6 +168,13 @@ func (l *link) hangsUp() bool {
 func (l *link) writeFailed(err error) {
 	if errors.Is(err, outbox.ErrStalled) {
 		l.conn.log(slog.LevelWarn, "closing a connection", "reason", "it read nothing for limits.write_timeout")
+	} else if l.conn.origin.Socket != nil {
+		// The peer has closed, but notifications that it sent first may still be unread.
+		select {
+		case <-l.inputDone:
+		case <-l.done:
+		case <-time.After(l.conn.srv.limits.WriteTimeout):
+		}
 	}
 	_ = l.conn.Close()
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 
 	"github.com/rpcd/rpcd/internal/jsonscan"
@@ -76,8 +77,16 @@ func (ns *Namespace) Use(middleware ...Middleware) { ns.srv.registry.use(ns.name
 // Add registers a method whose types are only known at run time. m.Name is
 // relative to ns. Params, items and the result are checked against those of
 // m's schemas that are given.
-func (ns *Namespace) Add(m Method, h Handler) error {
-	e := &entry{Method: m}
+func (ns *Namespace) Add(m Method, h Handler) error { return ns.add(&entry{Method: m}, h) }
+
+// Replace is [Namespace.Add] for a name that may be registered already. No call
+// finds it missing in between, and after an error the old method stays.
+func (ns *Namespace) Replace(m Method, h Handler) error {
+	return ns.add(&entry{Method: m, replaces: true}, h)
+}
+
+func (ns *Namespace) add(e *entry, h Handler) error {
+	m := e.Method
 	e.Types = Method{}.Types
 	if e.Kind = cmp.Or(e.Kind, KindCall); e.Kind != KindCall && !e.Kind.Sends() && !e.Kind.Receives() {
 		return fmt.Errorf("%.64q: the kind %.64q is not call, server-stream, client-stream or bidi-stream", m.Name, m.Kind)
@@ -90,7 +99,12 @@ func (ns *Namespace) Add(m Method, h Handler) error {
 	); err != nil {
 		return fmt.Errorf("%.64q: %w", m.Name, err)
 	}
-	if e.handler = h; e.params != nil {
+	for _, s := range []*schema.Schema{e.params, e.result, e.input, e.output} {
+		if s != nil && len(s.Unchecked()) > 0 {
+			ns.srv.log.write(slog.LevelWarn, "a schema has patterns that cannot be checked, so its handler must", "method", clip(ns.name+"/"+m.Name), "patterns", clip(fmt.Sprint(s.Unchecked())))
+		}
+	}
+	if e.handler = h; h != nil && e.params != nil {
 		e.handler = func(ctx context.Context, call *Call) (any, error) {
 			err := call.validate(func(params []byte) error {
 				checked, err := e.params.Check(params)

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -275,4 +278,55 @@ func TestShutdownRunsOutOfTime(t *testing.T) {
 	}
 	c.Want(refused(1, "SHUTTING_DOWN"))
 	c.WantClosed()
+}
+
+func TestNotificationsSurviveAnAnswerThatCannotBeWritten(t *testing.T) {
+	f := start(t, server.Options{})
+	var ran atomic.Int32
+	closed := make(chan none)
+	add(t, f, "note", func(context.Context, *server.Call) (any, error) {
+		<-closed
+		return ran.Add(1), nil
+	})
+	c := f.dial()
+	c.SendRaw(req(1, "t/note", "") + "\n" + strings.Repeat(req("", "t/note", "")+"\n", 1000))
+	_ = c.Close()
+	close(closed)
+	linetest.Eventually(t, "every notification has run", func() bool { return ran.Load() >= 1000 })
+}
+
+func TestCallersTimeoutRunsWhileQueued(t *testing.T) {
+	c := start(t, server.Options{}).dial()
+	c.Send(req("", "t/wait", ""), withMeta(req(1, "t/echo", `["hi"]`), `{"timeout_ms":10}`))
+	c.Want(refused(1, "TIMEOUT"))
+}
+
+func TestPanicsOutsideTheHandlersBody(t *testing.T) {
+	f := start(t, server.Options{})
+	add(t, f, "nil", func(context.Context, *server.Call) (any, error) { return nil, (*os.PathError)(nil) })
+	add(t, f, "after", func(_ context.Context, call *server.Call) (any, error) {
+		call.AfterReply(func() { panic("late") })
+		return nil, nil
+	})
+	c := f.dial()
+	c.Send(req(1, "t/nil", ""), req(2, "t/after", ""))
+	c.Want(refused(1, "INTERNAL"), ok(2, "null"))
+	alive(c)
+}
+
+func TestShutdownAnswersABatchThatHasBegun(t *testing.T) {
+	for range 10 {
+		f := start(t, server.Options{})
+		c := f.dial()
+		moody(f, c)
+		begun := make(chan none)
+		add(t, f, "begin", func(context.Context, *server.Call) (any, error) {
+			close(begun)
+			return nil, nil
+		})
+		c.Send(array(append([]string{req(1, "t/begin", "")}, slices.Repeat([]string{req(2, "t/moody", `["a"]`)}, 999)...)...))
+		<-begun
+		go func() { _ = f.Shutdown(context.Background()) }()
+		wantText(t, c.Next(), ok(1, "null"))
+	}
 }

@@ -15,8 +15,6 @@ import (
 	"github.com/rpcd/rpcd/internal/bufpool"
 	"github.com/rpcd/rpcd/internal/codec"
 	"github.com/rpcd/rpcd/internal/jsonscan"
-	"github.com/rpcd/rpcd/internal/pattern"
-	"github.com/rpcd/rpcd/internal/ratelimit"
 	"github.com/rpcd/rpcd/internal/rpcerr"
 	"github.com/rpcd/rpcd/internal/schema"
 	"github.com/rpcd/rpcd/internal/suggest"
@@ -31,7 +29,6 @@ func (c *Call) run(buf *bufpool.Buffer, began time.Duration) (took time.Duration
 		if p := recover(); p != nil {
 			err = c.internal("panic", p, "stack", string(debug.Stack()))
 		}
-		err = classify(err)
 		took = s.now() - began
 		c.account(took, size, err)
 	}()
@@ -40,7 +37,7 @@ func (c *Call) run(buf *bufpool.Buffer, began time.Duration) (took time.Duration
 	}
 	result, err := c.entry.chain.Load().handler(c.ctx, c)
 	if err != nil {
-		return 0, err
+		return 0, classify(err) // here, since an error's methods may panic too
 	}
 	return 0, c.encode(buf, result, c.entry.result)
 }
@@ -145,9 +142,6 @@ func (c *Call) encode(buf *bufpool.Buffer, v any, against *schema.Schema) (err e
 
 // classify turns a handler's error into a failure ACK or a protocol error.
 func classify(err error) error {
-	if err == nil {
-		return nil
-	}
 	if _, failure := errors.AsType[*ack.Error](err); !failure {
 		if e, ok := errors.AsType[*jsonrpc2.Error](err); ok && e != nil {
 			return rpcerr.Normalize(e)
@@ -195,57 +189,4 @@ func errRateLimited(what string, wait time.Duration) error {
 
 func errResponseTooLarge(size, limit int) *jsonrpc2.Error {
 	return rpcerr.ResponseTooLarge.Limit("max_message", limit, "the answer is %d bytes; ask for less at a time", size)
-}
-
-// A rule is a MethodLimit with its buckets.
-type rule struct {
-	MethodLimit
-	table *ratelimit.Table // nil if it sets no rate
-}
-
-func newRules(limits []MethodLimit) []rule {
-	rules := make([]rule, len(limits))
-	for i, l := range limits {
-		if rules[i].MethodLimit = l; l.Rate > 0 {
-			orDefault(&l.Burst, int(math.Ceil(min(l.Rate, math.MaxInt32))))
-			rules[i].table = ratelimit.New(l.Rate, l.Burst)
-		}
-	}
-	return rules
-}
-
-// A policy is what the limits come to for one method name.
-type policy struct {
-	timeout time.Duration // 0 for none
-	rates   []*rule
-}
-
-func (s *Server) policyFor(name string, e *entry) policy {
-	var p policy
-	for i := range s.rules {
-		// MCP's methods are left out, or a tool call would count twice.
-		if r := &s.rules[i]; e.role != mcpMethod && pattern.Match(r.Match, name) {
-			if r.table != nil {
-				p.rates = append(p.rates, r)
-			}
-			if p.timeout == 0 && r.Timeout > 0 && (e.Kind == KindCall || r.Match == name) {
-				p.timeout = r.Timeout
-			}
-		}
-	}
-	switch {
-	case p.timeout > 0:
-	case e.Timeout != 0:
-		p.timeout = max(e.Timeout, 0)
-	case e.Kind == KindCall:
-		p.timeout = s.limits.CallTimeout
-	}
-	return p
-}
-
-func (c *Call) policy() policy {
-	if c.entry.role == fallback {
-		return c.task.conn.srv.policyFor(c.Method, c.entry)
-	}
-	return c.entry.policy
 }

@@ -17,7 +17,7 @@ import (
 func (l *link) receive(text []byte, b *batch) bool {
 	var m jsonrpc.Message
 	if err := jsonrpc.Parse(text, l.conn.srv.limits.MaxDepth, &m); err != nil {
-		l.receiveBad(&m, b, err)
+		l.receiveBad(text, m.ID, b, err)
 		return true
 	}
 	if m.IsResponse() {
@@ -35,28 +35,35 @@ func (l *link) receiveRefused(r *lines.Refusal) {
 	var m jsonrpc.Message
 	jsonrpc.Salvage(r.Head, &m)
 	if r.Busy {
-		l.receiveBad(&m, nil, l.conn.srv.errNoMemory())
+		l.receiveBad(r.Head, m.ID, nil, l.conn.srv.errNoMemory())
 	} else {
-		l.receiveBad(&m, nil, l.conn.errTooLarge())
+		l.receiveBad(r.Head, m.ID, nil, l.conn.errTooLarge())
 	}
 }
 
-// receiveBad tells whoever would otherwise wait for ever that m was refused.
-func (l *link) receiveBad(m *jsonrpc.Message, b *batch, err error) {
-	switch {
-	case l.conn.who.Load() == nil:
-		l.putError(m.ID, err)
+// receiveBad tells the sender, under id, that a message was refused; or else
+// whoever would wait for it for ever, or take its absence for the end of a stream.
+func (l *link) receiveBad(text, id []byte, b *batch, err error) {
+	if l.conn.who.Load() == nil {
+		l.putError(id, err)
 		l.conn.log(slog.LevelWarn, "closing a connection", "reason", "bad input before login")
 		l.conn.end(ending{cause: err})
-	case m.IsResponse():
-		if s := l.callTo(m.ID); s != nil {
-			s.over.Store(true)
-			s.finish(nil, blameAnswer(err))
-		}
-	case m.ID == nil && string(m.Method) == "$/stream" && l.failStream(jsonscan.Member(m.Params, "id"), err):
-	default:
-		l.refuse(m.ID, b, err)
+		return
 	}
+	var m jsonrpc.Message
+	jsonrpc.Salvage(text, &m)
+	if s := l.callTo(m.ID); s != nil && m.Method == nil {
+		s.over.Store(true)
+		s.finish(nil, blameAnswer(err))
+		return
+	}
+	if m.IsResponse() && id != nil {
+		return // like any response that matches no call
+	}
+	if m.ID == nil && string(m.Method) == "$/stream" && l.loseItem(jsonscan.Member(m.Params, "id"), err) {
+		return
+	}
+	l.refuse(id, b, err)
 }
 
 // refuse answers a message that never became a task.
@@ -92,7 +99,9 @@ func (l *link) receiveRequest(m *jsonrpc.Message, b *batch) bool {
 	s, err := l.prepare(t, m.Meta, b == nil)
 	var now bool
 	if err == nil {
-		b.expect(t, +1)
+		if b.expect(t, +1); b == nil {
+			l.in.Uncharge() // from here the task counts for it
+		}
 		if now, err = c.admit(t, inline && !inLobby); err != nil {
 			b.expect(t, -1)
 			l.dropStream(s)
@@ -130,7 +139,7 @@ func (l *link) prepare(t *task, meta []byte, alone bool) (*stream, error) {
 		case (name == "timeout_ms" || name == "window") && (!ok || n == 0):
 			return nil, errField("meta."+name, "a whole number above 0")
 		case name == "timeout_ms":
-			t.ceiling = time.Duration(min(n, 1<<40)) * time.Millisecond
+			t.limitTo(time.Duration(min(n, 1<<40)) * time.Millisecond)
 		case name == "window":
 			window = int(min(n, 1<<30))
 		}
@@ -138,10 +147,11 @@ func (l *link) prepare(t *task, meta []byte, alone bool) (*stream, error) {
 	if t.notification {
 		return nil, nil
 	}
-	if l.stream(t.id) != nil {
+	other, e := l.stream(t.id), t.call.entry
+	if other != nil && !other.tentative {
 		return nil, rpcerr.With(rpcerr.InvalidRequest.New("the id %s belongs to a stream that is still open; choose another", clip(string(t.id))), "field", "id")
 	}
-	if e := t.call.entry; e != nil && e.Kind != KindCall && alone && !jsonscan.IsNull(t.id) {
+	if other == nil && alone && (e == nil || e.Kind != KindCall) && !jsonscan.IsNull(t.id) {
 		return l.openStream(t, window), nil
 	}
 	return nil, nil

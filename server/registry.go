@@ -16,6 +16,7 @@ import (
 type entry struct {
 	Method
 	role       role
+	replaces   bool
 	ordered    bool
 	handler    Handler // validates, then calls the user's function
 	middleware []Middleware
@@ -107,15 +108,27 @@ func (r *registry) claimOver(ns string) *claim {
 func (r *registry) add(e *entry, by *claim) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	old := r.entries[e.Name]
 	switch holder := r.claimOver(parent(e.Name)); {
 	case holder != by && by != nil:
 		return fmt.Errorf("the namespace %s has been closed", by.name)
 	case holder != by:
 		return fmt.Errorf("the namespace %s has been claimed by a provider, plugin or upstream", holder.name)
-	case r.entries[e.Name] != nil:
+	case old != nil && !e.replaces:
 		return fmt.Errorf("%s is already registered", e.Name)
 	}
 	r.link(e)
+	if old != nil {
+		r.remove(old)
+	}
+	err := r.insert(e)
+	if err != nil && old != nil {
+		_ = r.insert(old) // the watchers had accepted it
+	}
+	return err
+}
+
+func (r *registry) insert(e *entry) error {
 	if e.listed() {
 		for i, w := range r.watchers {
 			if err := (*w)(e.Method, true); err != nil {

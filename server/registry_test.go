@@ -101,11 +101,12 @@ func TestAddAndRemoveWhileServing(t *testing.T) {
 	ns := f.Namespace("dyn")
 	if err := ns.Add(server.Method{
 		Name:   "echo",
-		Params: json.RawMessage(`{"type":"object","properties":{"n":{"type":"integer","maximum":9},"s":{"default":"d"}}}`),
+		Params: json.RawMessage(`{"type":"object","properties":{"n":{"type":"integer","maximum":9},"s":{"default":"d"},"p":{"pattern":"a(?=b)"}}}`),
 		Result: json.RawMessage(`{"properties":{"n":{"maximum":5}}}`),
 	}, func(_ context.Context, call *server.Call) (any, error) { return call.Params, nil }); err != nil {
 		t.Fatal(err)
 	}
+	wantText(t, f.log.String(), "cannot be checked", "a(?=b)")
 	c.Send(req(1, "dyn/echo", `[1]`), req(2, "dyn/echo", `{"n":10}`), req(3, "dyn/echo", `{"n":7}`))
 	c.Want(ok(1, `{"n":1,"s":"d"}`), refused(2, "INVALID_PARAMS"), refused(3, "ACK_VIOLATION"))
 

@@ -34,7 +34,7 @@ const (
 // now can leave its params in the read buffer.
 func (c *Conn) admit(t *task, inline bool) (now bool, err error) {
 	s := c.srv
-	if size := len(t.call.Params); !inline || size > budget.Small {
+	if size := len(t.call.Params) + len(t.id); !inline || size > budget.Small {
 		if !s.buffered.Take(size) {
 			return false, s.errNoMemory()
 		}
@@ -60,7 +60,8 @@ func (c *Conn) admit(t *task, inline bool) (now bool, err error) {
 	}
 	if c.barrier != nil {
 		t.keepParams()
-		c.queue = append(c.queue, t)
+		t.startTimer()
+		t.queued, c.queue = true, append(c.queue, t)
 		return false, nil
 	}
 	if t.isBarrier() {
@@ -215,5 +216,5 @@ func (c *Conn) awaitAnswers(giveUp <-chan time.Time) bool {
 func (c *Conn) busy() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.inFlight > 0
+	return c.inFlight > 0 || c.link != nil && c.link.batches.Load() > 0
 }

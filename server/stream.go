@@ -1,39 +1,36 @@
 package server
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
-	"strconv"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/rpcd/rpcd/internal/jsonrpc"
-	"github.com/rpcd/rpcd/internal/jsonscan"
-	"github.com/rpcd/rpcd/internal/outbox"
 	"github.com/rpcd/rpcd/internal/rpcerr"
 )
 
 const (
-	maxWindow     = 1024    // the most items held for a stream, or sent ahead on one
-	forwardWindow = 256     // the window of the server's own calls
-	maxUnasked    = 1 << 20 // the bytes held for a stream whose sender has no window
-	maxReports    = 64      // progress reports held for a call to the client
+	maxWindow     = 1024     // the most items held for a stream, or sent ahead on one
+	forwardWindow = 64       // the window of the server's own calls
+	maxUnasked    = 1 << 20  // the bytes held for a stream whose sender has no window
+	maxPressed    = 64 << 10 // the bytes held for any stream once half of max_buffered is in use
+	maxReports    = 64       // progress reports held for a call to the client
 )
 
 // A stream is the traffic under one id, in both directions. It serves a call
 // from the client, whose task it then has, and equally a call to the client.
 type stream struct {
-	link    *link
-	id      []byte
-	task    *task
-	window  int  // as the caller set it; 0 for none
-	accepts bool // the other side may send items
-	closed  atomic.Bool
-	over    atomic.Bool // a call to the client needs no cancelling: it has answered, or never will
+	link      *link
+	id        []byte
+	task      *task
+	window    int  // as the caller set it; 0 for none
+	accepts   bool // the other side may send items
+	tentative bool // its method is unknown, but may be added before its turn comes
+	closed    atomic.Bool
+	over      atomic.Bool // a call to the client needs no cancelling: it has answered, or never will
 
 	sendMu sync.Mutex // held for a whole send, so that items leave in order
 	sent   int64
@@ -48,6 +45,7 @@ type stream struct {
 	bytes    int
 	reports  int
 	end      error           // why no more items will come; io.EOF if all is well
+	doubt    error           // why an item that may have been this stream's was refused
 	result   json.RawMessage // the client's, for a call to it
 	deaf     bool            // no more credit will come
 	changed  chan struct{}   // closed when any of this changes; nil if nobody waits
@@ -65,8 +63,9 @@ func (l *link) newStream(id []byte, window int, accepts bool) *stream {
 
 // openStream gives a task from the client its stream, which ends with the task's answer.
 func (l *link) openStream(t *task, window int) *stream {
-	s := l.newStream(t.id, window, t.call.entry.Kind.Receives())
-	s.task, t.out = t, s
+	e := t.call.entry
+	s := l.newStream(t.id, window, e == nil || e.Kind.Receives())
+	s.task, s.tentative, t.out = t, e == nil, s
 	if t.call.traffic == nil {
 		t.call.traffic = &traffic{}
 	}
@@ -165,170 +164,6 @@ func wait[T any](s *stream, stop <-chan T) (changed bool) {
 	}
 }
 
-// send sends an item that is safe on one line.
-func (s *stream) send(ctx context.Context, item []byte) error {
-	l := s.link
-	const head = `{"jsonrpc":"2.0","method":"$/stream","params":{"id":`
-	size := len(head) + len(s.id) + len(`,"seq":1234567890,"data":}}`) + len(item)
-	if limit := l.conn.srv.limits.MaxMessage; size > limit {
-		return errResponseTooLarge(size, limit)
-	}
-	s.sendMu.Lock()
-	defer s.sendMu.Unlock()
-	if err := s.takeCredit(ctx); err != nil {
-		return err
-	}
-	if err := l.out.Wait(ctx, 0); err != nil {
-		return err
-	}
-	over := false
-	err := l.out.Put(size, func(dst []byte) []byte {
-		if over = s.closed.Load(); over {
-			return dst
-		}
-		dst = append(append(append(dst, head...), s.id...), `,"seq":`...)
-		dst = append(strconv.AppendInt(dst, s.sent, 10), `,"data":`...)
-		return append(append(dst, item...), "}}\n"...)
-	})
-	if over {
-		return context.Canceled
-	}
-	if err != nil {
-		return l.explain(err)
-	}
-	s.sent++
-	l.out.Kick()
-	return nil
-}
-
-// explain turns an error of the outbox into a protocol error.
-func (l *link) explain(err error) error {
-	switch {
-	case errors.Is(err, outbox.ErrNoMemory):
-		return l.conn.srv.errNoMemory()
-	case errors.Is(err, outbox.ErrStalled):
-		return rpcerr.Busy.New("the client is not reading")
-	case errors.Is(err, outbox.ErrClosed):
-		return errClientGone()
-	}
-	return err
-}
-
-func (s *stream) takeCredit(ctx context.Context) error {
-	if s.window == 0 {
-		return nil
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for s.credit == 0 {
-		switch {
-		case s.closed.Load():
-			return context.Canceled
-		case s.deaf:
-			return rpcerr.InvalidRequest.New("the input ended with the window used up; leave out meta.window to read a stream after a half-close")
-		case !wait(s, ctx.Done()):
-			return ctx.Err()
-		}
-	}
-	s.credit--
-	return nil
-}
-
-// next returns the next parcel, or why there will be none.
-func (s *stream) next(ctx context.Context) (parcel, error) {
-	s.mu.Lock()
-	for s.head == len(s.queue) {
-		err := s.end
-		if err == nil && !wait(s, ctx.Done()) {
-			err = ctx.Err()
-		}
-		if err != nil {
-			s.mu.Unlock()
-			return parcel{}, err
-		}
-	}
-	p := s.queue[s.head]
-	s.queue[s.head] = parcel{}
-	if s.head++; s.head == len(s.queue) || s.head >= maxWindow {
-		n := copy(s.queue, s.queue[s.head:])
-		clear(s.queue[n:])
-		s.queue, s.head = s.queue[:n], 0
-	}
-	s.bytes -= len(p.item)
-	s.link.conn.srv.buffered.Release(len(p.item))
-	grant := 0
-	if p.report != nil {
-		s.reports--
-	} else if s.consumed++; s.window > 0 && s.end == nil && s.consumed >= (min(s.window, maxWindow)+1)/2 {
-		grant, s.consumed, s.owed = s.consumed, 0, s.owed-s.consumed
-	}
-	s.signal()
-	s.mu.Unlock()
-
-	if grant > 0 {
-		s.control("$/credit", `,"n":`+strconv.Itoa(grant))
-	}
-	return p, nil
-}
-
-// control sends a notification about the stream, unless it is closed.
-func (s *stream) control(method, members string) {
-	params := append(append(append([]byte(`{"id":`), s.id...), members...), '}')
-	_ = s.link.out.Put(0, func(dst []byte) []byte {
-		if s.closed.Load() {
-			return dst
-		}
-		return append(jsonrpc.AppendRequest(dst, nil, method, params, nil), '\n')
-	})
-	s.link.out.Flush()
-}
-
-// push queues an item from the other side. Only a sender without a window, or
-// with one above the cap, can make it wait.
-func (s *stream) push(seq, data []byte) error {
-	l := s.link
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	n, ok := jsonscan.Count(seq)
-	switch {
-	case !s.accepts:
-		return rpcerr.InvalidRequest.New("this method takes no items from this side")
-	case s.end != nil:
-		return rpcerr.InvalidRequest.New("an item came after $/end")
-	case !ok || n != s.received:
-		return rpcerr.With(rpcerr.InvalidRequest.New("an item is out of order: its seq is %.32s where %d is due", orNull(seq), s.received), "field", "seq")
-	case s.window > 0 && s.owed >= s.window:
-		return rpcerr.InvalidRequest.New("an item overran the window of %d; wait for $/credit", s.window)
-	}
-	if s.crowded() {
-		s.mu.Unlock()
-		l.out.Flush()
-		s.mu.Lock()
-		limit := l.conn.srv.limits.WriteTimeout
-		for giveUp := time.After(limit); s.crowded(); {
-			if !wait(s, giveUp) {
-				return rpcerr.Busy.New("the handler read no item for %v; set meta.window so that a slow stream holds up nothing else", limit)
-			}
-		}
-	}
-	if s.closed.Load() {
-		return nil
-	}
-	if data = orNull(data); !l.conn.srv.buffered.Take(len(data)) {
-		return l.conn.srv.errNoMemory()
-	}
-	s.queue = append(s.queue, parcel{item: bytes.Clone(data)})
-	s.bytes += len(data)
-	s.received++
-	s.owed++
-	s.signal()
-	return nil
-}
-
-func (s *stream) crowded() bool {
-	return len(s.queue)-s.head-s.reports >= maxWindow || s.window == 0 && s.bytes >= maxUnasked
-}
-
 func orNull(raw []byte) []byte {
 	if raw == nil {
 		return []byte("null")
@@ -340,12 +175,14 @@ func orNull(raw []byte) []byte {
 func (s *stream) finish(result []byte, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.end == nil {
-		if s.result, s.end = result, err; err == nil {
-			s.end = io.EOF
-		}
-		s.signal()
+	if s.end != nil {
+		return
 	}
+	if s.doubt != nil && s.task == nil {
+		s.doubt = blameAnswer(s.doubt)
+	}
+	s.result, s.end = result, cmp.Or(err, s.doubt, io.EOF)
+	s.signal()
 }
 
 // fail ends the stream, and only the stream, for a fault of the other side.

@@ -86,6 +86,7 @@ func TestStreamFaultsEndOnlyTheStream(t *testing.T) {
 		{"wrong type", []string{sum, item(1, 0, `"five"`)}, refused(1, "INVALID_PARAMS"), "item"},
 		{"bad text", []string{sum, item(1, 0, "\"\xff\"")}, refused(1, "PARSE_ERROR"), "UTF-8"},
 		{"oversize", []string{sum, item(1, 0, `"`+strings.Repeat("x", 2<<20)+`"`)}, refused(1, "MESSAGE_TOO_LARGE"), ""},
+		{"broken syntax", []string{sum, item(1, 0, "NaN")}, refused(1, "PARSE_ERROR"), ""},
 		{"bad credit", []string{sum, credit(1, -1)}, refused(1, "INVALID_REQUEST"), "whole number"},
 		{"null id", []string{req("null", "t/sum", "")}, refused("null", "INVALID_REQUEST"), "not null"},
 		{"cancelled", []string{sum, item(1, 0, 1), cancel(1)}, refused(1, "CANCELLED"), ""},
@@ -139,4 +140,22 @@ func TestProgressOnlyOnRequest(t *testing.T) {
 	c.Send(withMeta(req(2, "t/work", ""), `{"progress":true}`))
 	c.Want(linetest.Request("", "$/progress", `{"id":2,"done":1,"total":2,"message":"half"}`))
 	c.Want(ok(2, "null"))
+}
+
+func TestLostLastItemIsNoSuccess(t *testing.T) {
+	c := start(t, server.Options{Limits: server.Limits{MaxMessage: 8 << 10}}).dial()
+	lost := req("", "$/stream", `{"data":"`+strings.Repeat("x", 9<<10)+`","id":1,"seq":0}`)
+	c.Send(req(1, "t/sum", ""), req(2, "t/sum", ""), lost, item(2, 0, 5), end(1), end(2))
+	c.Want(refused("null", "MESSAGE_TOO_LARGE"), refused(1, "MESSAGE_TOO_LARGE"), ok(2, "5"))
+}
+
+func TestUnreadStreamLeavesMemoryForOthers(t *testing.T) {
+	t.Parallel()
+	f := start(t, server.Options{Limits: server.Limits{MaxBuffered: 2 << 20}})
+	c := f.dial()
+	c.Send(withMeta(req(1, "t/deaf", ""), `{"window":1000}`))
+	for seq := range 140 {
+		c.Send(item(1, seq, `"`+strings.Repeat("x", 8<<10)+`"`))
+	}
+	wantText(t, c.Want(refused(1, "BUSY")), "smaller meta.window")
 }

@@ -3,6 +3,8 @@ package server
 import (
 	"context"
 	"errors"
+	"math"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +26,7 @@ type task struct {
 	idSpace      [16]byte
 	who          *identity // the caller as of the task's start; nil before login
 	notification bool
+	queued       bool // it had to wait for a barrier
 	borrowed     bool // the params are still in the read buffer
 	held         int  // bytes charged to the server's budget
 	began        time.Duration
@@ -33,7 +36,7 @@ type task struct {
 	delegated atomic.Int64            // the time spent in those
 
 	mu       sync.Mutex    // guards this group; a leaf lock
-	ceiling  time.Duration // the caller's own timeout, then the time at which it ends
+	ceiling  time.Duration // when the caller's own timeout ends; 0 for none
 	deadline time.Duration // on the server's clock; 0 for none
 	timed    bool          // the deadline is enforced by timer
 	timer    *time.Timer
@@ -66,19 +69,22 @@ var finished = &outcome{ctxErr: context.Canceled}
 
 func (t *task) settled() bool { return t.outcome.Load() != nil }
 
-// begin fixes the caller and starts the clock.
+// begin fixes the caller and starts the method's clock.
 func (t *task) begin(now time.Duration) {
 	t.who, t.began = t.conn.who.Load(), now
 	t.call.task, t.call.ctx = t, t
-	var limit time.Duration
-	if t.call.entry != nil {
-		limit = t.call.policy().timeout
+	if t.deadline = t.ceiling; t.call.entry != nil {
+		if limit := t.call.policy().timeout; limit > 0 {
+			t.deadline = shorter(now+limit, t.ceiling)
+		}
 	}
-	if limit = shorter(limit, t.ceiling); limit > 0 {
-		t.deadline = now + limit
-	}
-	if t.ceiling > 0 {
-		t.ceiling += now
+}
+
+// limitTo applies the caller's own timeout, which runs from now even while the task waits its turn.
+func (t *task) limitTo(timeout time.Duration) {
+	if timeout > 0 {
+		t.ceiling = shorter(t.ceiling, t.conn.srv.now()+min(timeout, math.MaxInt64/2))
+		t.deadline = t.ceiling
 	}
 }
 
@@ -91,10 +97,14 @@ func (t *task) runAlone() {
 		t.conn.settle(t, returned)
 		return
 	}
-	if t.call.entry == nil { // the notification that it waited for may have added it
-		t.call.entry = t.conn.route([]byte(t.call.Method))
+	e := t.call.entry
+	if t.queued || e == nil { // what it waited for may have changed the methods
+		e = t.conn.route([]byte(t.call.Method))
 	}
+	t.mu.Lock() // the timer may be running already
+	t.call.entry = e
 	t.begin(t.conn.srv.now())
+	t.mu.Unlock()
 	t.startTimer()
 	t.run()
 }
@@ -175,91 +185,17 @@ func (t *task) wasReplied() {
 	t.after, t.replied = nil, true
 	t.mu.Unlock()
 	for _, fn := range after {
-		fn()
+		t.runGuarded(fn)
 	}
 }
 
-func (t *task) startTimer() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.timed = true
-	t.arm()
-}
-
-// arm sets the timer to the deadline. It need not be stopped when the deadline
-// is lifted, since expire looks again.
-func (t *task) arm() {
-	if !t.timed || t.deadline == 0 || t.pauses > 0 || t.settled() {
-		return
-	}
-	if left := t.deadline - t.conn.srv.now(); t.timer == nil {
-		t.timer = time.AfterFunc(left, t.expire)
-	} else {
-		t.timer.Reset(left)
-	}
-}
-
-func (t *task) expire() {
-	t.mu.Lock()
-	late := t.deadline != 0 && t.pauses == 0 && t.conn.srv.now() >= t.deadline
-	t.mu.Unlock()
-	if late {
-		name := "the call"
-		if e := t.running(); e != nil {
-			name = e.Name
+func (t *task) runGuarded(fn func()) {
+	defer func() {
+		if p := recover(); p != nil {
+			_ = t.call.internal("panic", p, "stack", string(debug.Stack()))
 		}
-		t.abort(&outcome{answer: errTimeout(name), ctxErr: context.DeadlineExceeded})
-	}
-}
-
-// running returns the method that the task is in, which is nil if there is none of that name.
-func (t *task) running() *entry {
-	if e := t.inner.Load(); e != nil {
-		return e
-	}
-	return t.call.entry
-}
-
-// setLimit gives the task a new timeout from now, within the caller's own.
-func (t *task) setLimit(now, limit time.Duration) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if limit > 0 {
-		limit += now
-	}
-	t.deadline, t.pausedAt = shorter(limit, t.ceiling), now
-	t.arm()
-}
-
-func (t *task) pause() (resume func()) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.pauses++; t.pauses == 1 {
-		t.pausedAt = t.conn.srv.now()
-	}
-	return sync.OnceFunc(func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if t.pauses--; t.pauses > 0 {
-			return
-		}
-		for _, at := range []*time.Duration{&t.deadline, &t.ceiling} {
-			if *at != 0 {
-				*at += t.conn.srv.now() - t.pausedAt
-			}
-		}
-		t.arm()
-	})
-}
-
-// Deadline implements [context.Context]. PauseTimeout moves it.
-func (t *task) Deadline() (time.Time, bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.deadline == 0 || t.pauses > 0 {
-		return time.Time{}, false
-	}
-	return t.conn.srv.started.Add(t.deadline), true
+	}()
+	fn()
 }
 
 // Done implements [context.Context].

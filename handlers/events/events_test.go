@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -206,5 +207,24 @@ func TestBadInput(t *testing.T) {
 	}
 	if c.Send(req(1, "events/subscribe", `["a"]`)); !strings.Contains(c.Next(), "LIMIT_EXCEEDED") {
 		t.Error("subscriptions are not capped")
+	}
+}
+
+func TestStalledClientCostsOneCopyOfALargeEvent(t *testing.T) {
+	bus, addr := start(t, server.Limits{})
+	c := linetest.Dial(t, addr)
+	for range 200 {
+		c.Send(req(1, "events/subscribe", `["n"]`))
+		c.Want(ok(1, "{}"))
+	}
+	publish(t, bus, "n", strings.Repeat("x", 1<<20))
+	for range 5 {
+		next(t, c)
+	}
+	runtime.GC()
+	runtime.GC() // the second empties the pools
+	var m runtime.MemStats
+	if runtime.ReadMemStats(&m); m.HeapAlloc > 50<<20 {
+		t.Errorf("%d MiB are live", m.HeapAlloc>>20)
 	}
 }

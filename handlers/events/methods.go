@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"log/slog"
 	"strconv"
 	"sync"
 	"time"
@@ -16,6 +15,7 @@ import (
 
 const (
 	maxSubscriptions = 256 // for each connection
+	largeEvent       = 4 << 10
 	envelopeBytes    = 256 // around an event in its notification
 )
 
@@ -27,7 +27,7 @@ func Register(srv *server.Server) *Bus {
 		maxEvent: opts.Limits.MaxMessage - envelopeBytes,
 		maxHeld:  int64(opts.Limits.MaxBuffered / 4),
 	}
-	m, ns := &methods{b, opts.Logger}, srv.Namespace("events")
+	m, ns := &methods{b}, srv.Namespace("events")
 	server.Handle(ns, "subscribe", m.subscribe, server.Ordered(), server.ScopeArg("topic"),
 		server.Doc("Receive the events of a topic as events/event notifications, for as long as this connection lasts."))
 	// Whoever could subscribe can undo it, so this needs no scope of its own.
@@ -38,10 +38,7 @@ func Register(srv *server.Server) *Bus {
 	return b
 }
 
-type methods struct {
-	bus *Bus
-	log *slog.Logger
-}
+type methods struct{ bus *Bus }
 
 type subscribeParams struct {
 	Topic    string   `json:"topic" jsonschema:"description=A topic like build.done or a pattern: build.* or *"`
@@ -64,13 +61,15 @@ type published struct {
 
 // A subscriber is the subscriptions of one connection.
 type subscriber struct {
+	turn chan struct{} // held to send a large event, so that a stalled client costs one copy and not one for each subscription
+
 	mu     sync.Mutex
 	lastID int
 	subs   map[string]*Subscription
 }
 
 func (m *methods) subscriber(conn *server.Conn) *subscriber {
-	return conn.Value(m, func() any { return &subscriber{subs: map[string]*Subscription{}} }).(*subscriber)
+	return conn.Value(m, func() any { return &subscriber{turn: make(chan struct{}, 1), subs: map[string]*Subscription{}} }).(*subscriber)
 }
 
 func (m *methods) subscribe(ctx context.Context, p subscribeParams) (subscriptionID, error) {
@@ -93,7 +92,7 @@ func (m *methods) subscribe(ctx context.Context, p subscribeParams) (subscriptio
 	call.AfterReply(func() {
 		go func() {
 			defer stop()
-			m.deliver(conn, id, sub)
+			c.deliver(conn, id, sub)
 			c.remove(id)
 		}()
 	})
@@ -112,28 +111,36 @@ func (c *subscriber) remove(id string) bool {
 }
 
 // deliver sends a subscription's events to its client until either ends.
-func (m *methods) deliver(conn *server.Conn, id string, sub *Subscription) {
+func (c *subscriber) deliver(conn *server.Conn, id string, sub *Subscription) {
 	head := `{"subscription":"` + id + `",`
-	var params []byte
+	var small []byte
 	for {
 		r, dropped, err := sub.next(context.Background())
+		if err == nil && len(r.members) <= largeEvent {
+			small = appendParams(small[:0], head, r, dropped)
+			err = notify(sub.ctx, conn, small)
+		} else if err == nil {
+			select {
+			case c.turn <- struct{}{}:
+				err = notify(sub.ctx, conn, appendParams(nil, head, r, dropped))
+				<-c.turn
+			case <-sub.ctx.Done():
+			}
+		}
 		if err != nil {
 			break
 		}
-		if params = append(append(params[:0], head...), r.members...); dropped > 0 {
-			params = strconv.AppendInt(append(params, `,"dropped":`...), int64(dropped), 10)
-		}
-		if params = append(params, '}'); notify(sub.ctx, conn, params) != nil {
-			break
-		}
-		if cap(params) > 4<<10 {
-			params = nil // not kept while idle
-		}
 	}
 	if errors.Is(context.Cause(sub.ctx), ErrOverflow) {
-		m.log.Warn("closing a connection", "reason", ErrOverflow.Error(), "topic", sub.pattern, "principal", sub.principal)
-		_ = conn.Close()
+		conn.CloseWithError(rpcerr.Busy.New("events on %s were lost: %v, and asked to be disconnected then", sub.pattern, ErrOverflow))
 	}
+}
+
+func appendParams(dst []byte, head string, r *record, dropped int) []byte {
+	if dst = append(append(dst, head...), r.members...); dropped > 0 {
+		dst = strconv.AppendInt(append(dst, `,"dropped":`...), int64(dropped), 10)
+	}
+	return append(dst, '}')
 }
 
 // notify tries again while the server has no memory for the event; meanwhile the queue does the dropping.

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/handlers/events"
@@ -57,7 +58,7 @@ type peer struct {
 	principal string
 	name      string
 	offers    map[string]*offer // by namespace
-	pending   int               // calls forwarded to it and not yet answered
+	pending   atomic.Int64      // calls forwarded to it and not yet answered
 }
 
 // gone reports whether the peer can answer no more. During a shutdown it still can.

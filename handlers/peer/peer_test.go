@@ -155,7 +155,10 @@ func TestProvidedMethods(t *testing.T) {
 		`"result":{"success":false,"error":"TOO_BIG: a"}`: `{"id":1,"result":{"success":false,"error":"TOO_BIG: a"}}`,
 		`"result":3`: refused(1, "ACK_VIOLATION"),
 		"\"result\":{\"success\":true,\"data\":\"\xff\"}": refused(1, "ACK_VIOLATION"),
-		`"error":"oops"`: refused(1, "ACK_VIOLATION"),
+		`"result":{"success":true,"data":NaN}`:            refused(1, "ACK_VIOLATION"),
+		`"nothing":1`:                                     refused(1, "ACK_VIOLATION"),
+		`"error":{"code":401,"message":"no"}`:             refused(1, "ACK_VIOLATION"),
+		`"error":"oops"`:                                  refused(1, "ACK_VIOLATION"),
 		`"error":{"code":-32602,"message":"no","data":7}`: `{"id":1,"error":{"code":-32602,"data":{"reason":"INVALID_PARAMS","detail":7}}}`,
 		`"result":"` + strings.Repeat("x", 17<<20) + `"`:  refused(1, "RESPONSE_TOO_LARGE"),
 	} {
@@ -182,7 +185,7 @@ func TestCancelProgressAndStreamsAreCarriedThrough(t *testing.T) {
 	p.Want(note("$/cancelRequest", id, ""))
 
 	c.Send(req(2, "calc/pipe", ""), note("$/stream", "2", `,"seq":0,"data":"in"`), note("$/end", "2", ""))
-	id = asked(p, `{"method":"calc/pipe","meta":{"window":256}}`)
+	id = asked(p, `{"method":"calc/pipe","meta":{"window":64}}`)
 	p.Want(note("$/stream", id, `,"seq":0,"data":"in"`))
 	p.Want(note("$/end", id, ""))
 	p.Send(note("$/stream", id, `,"seq":0,"data":"out"`), ok(id, "1"))
@@ -313,4 +316,29 @@ func TestShutdownWaitsForAProvider(t *testing.T) {
 	if err := linetest.Receive(t, done); err != nil {
 		t.Error(err)
 	}
+}
+
+func TestProvideAgainLeavesNoGap(t *testing.T) {
+	h := start(t)
+	p, c := h.join("peer/provide", calc), h.join()
+	for i := range 200 {
+		p.Send(req(1, "peer/provide", strings.Replace(calc, `"tool":true`, fmt.Sprintf(`"title":"%d"`, i), 1)))
+		for range 5 {
+			c.Send(req(2, "calc/add", ""))
+			c.Want(refused(2, "INVALID_PARAMS"))
+		}
+		p.Want(ok(1, "null"))
+	}
+}
+
+func TestCallsPipelinedBehindProvide(t *testing.T) {
+	c := start(t).join()
+	c.Send(req(1, "peer/provide", calc), req(2, "calc/pipe", ""))
+	c.Want(ok(1, "null"))
+	c.Send(ok(asked(c, `{"method":"calc/pipe"}`), "1"))
+	c.Want(ok(2, "1"))
+
+	c.Send("[" + req(3, "peer/provide", `["x",[{"name":"a"}]]`) + "," + req(4, "x/a", "") + "]")
+	c.Send(ok(asked(c, `{"method":"x/a"}`), "2"))
+	c.Want("[" + ok(3, "null") + "," + ok(4, "2") + "]")
 }

@@ -6,8 +6,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/auth"
@@ -80,8 +82,11 @@ type group struct {
 
 // A route is a provided method, and those who serve it.
 type route struct {
-	spec   spec
-	offers []*offer
+	spec spec
+
+	// Calls take only this lock, so none waits while another namespace's schemas compile.
+	mu     sync.Mutex
+	offers []*offer // changed with hub.mu held too
 	turn   int
 }
 
@@ -118,16 +123,16 @@ func (h *hub) provide(ctx context.Context, params provideParams) (struct{}, erro
 	}
 	o := p.offers[params.Namespace]
 	if o == nil {
-		o = &offer{peer: p, ready: make(chan struct{})}
+		o = &offer{peer: p, methods: map[string]spec{}, ready: make(chan struct{})}
 		p.offers[params.Namespace] = o
 		call.AfterReply(func() { close(o.ready) })
 	}
-	before := o.methods
-	if err = h.serve(g, o, methods); err != nil {
-		if before == nil {
+	before := maps.Clone(o.methods)
+	if err = g.serve(o, methods); err != nil {
+		if len(before) == 0 {
 			h.withdraw(p, params.Namespace)
 		} else {
-			_ = h.serve(g, o, before) // it was accepted before, and nothing else has changed
+			_ = g.serve(o, before) // it was accepted before, and nothing else has changed
 		}
 	}
 	return struct{}{}, err
@@ -178,35 +183,41 @@ func (h *hub) join(p *peer, principal, namespace string) (*group, error) {
 }
 
 // serve makes methods the ones that o serves. After an error it serves some of the old and the new.
-func (h *hub) serve(g *group, o *offer, methods map[string]spec) error {
-	kept := make(map[string]spec, len(methods))
-	for name, old := range o.methods {
-		if s, ok := methods[name]; ok && s.equal(old) {
-			kept[name] = old
+func (g *group) serve(o *offer, methods map[string]spec) error {
+	for name, s := range methods {
+		_, had := o.methods[name]
+		r := g.routes[name]
+		if r == nil {
+			r = &route{offers: []*offer{o}}
+		}
+		switch alone := len(r.offers) == 1 && r.offers[0] == o; {
+		case alone && !r.spec.equal(s):
+			if err := g.ns.Replace(s.method(), r.handle); err != nil {
+				return invalid("methods", err)
+			}
+			r.spec, g.routes[name] = s, r
+		case !r.spec.agrees(s):
+			return ack.Errorf("CONFLICT", "another connection provides %s with a different kind or schema; stop it first, or use a new name", name)
+		case !had:
+			r.mu.Lock()
+			r.offers = append(r.offers, o)
+			r.mu.Unlock()
+		}
+		o.methods[name] = s
+	}
+	for name := range o.methods {
+		if _, stays := methods[name]; stays {
 			continue
 		}
+		delete(o.methods, name)
 		r := g.routes[name]
-		if r.offers = slices.DeleteFunc(r.offers, func(other *offer) bool { return other == o }); len(r.offers) == 0 {
+		if len(r.offers) == 1 {
 			delete(g.routes, name)
 			g.ns.Remove(name)
 		}
-	}
-	o.methods = kept
-	for name, s := range methods {
-		if _, ok := kept[name]; ok {
-			continue
-		}
-		r := g.routes[name]
-		if r == nil {
-			r = &route{spec: s}
-			if err := g.ns.Add(s.method(), h.handler(r)); err != nil {
-				return invalid("methods", err)
-			}
-			g.routes[name] = r
-		} else if !r.spec.agrees(s) {
-			return ack.Errorf("CONFLICT", "another connection provides %s with a different kind or schema; stop it first, or use a new name", name)
-		}
-		r.offers, kept[name] = append(r.offers, o), s
+		r.mu.Lock()
+		r.offers = slices.DeleteFunc(r.offers, func(other *offer) bool { return other == o })
+		r.mu.Unlock()
 	}
 	return nil
 }
@@ -217,7 +228,7 @@ func (h *hub) withdraw(p *peer, namespace string) {
 	if o == nil {
 		return
 	}
-	_ = h.serve(g, o, nil) // only adding can fail
+	_ = g.serve(o, nil) // only adding can fail
 	delete(p.offers, namespace)
 	if delete(g.members, p); len(g.members) == 0 {
 		g.ns.Close()
@@ -225,49 +236,39 @@ func (h *hub) withdraw(p *peer, namespace string) {
 	}
 }
 
-func (h *hub) handler(r *route) server.Handler {
-	return func(ctx context.Context, call *server.Call) (any, error) {
-		d, _ := ctx.Value(destination{}).(destination)
-		o := h.choose(r, d.peer)
-		if o == nil {
-			return nil, rpcerr.Unavailable.New("the provider of %s is gone", call.Method)
-		}
-		defer h.finish(o.peer)
+func (r *route) handle(ctx context.Context, call *server.Call) (any, error) {
+	d, _ := ctx.Value(destination{}).(destination)
+	o := r.choose(d.peer)
+	if o == nil {
+		return nil, rpcerr.Unavailable.New("the provider of %s is gone", call.Method)
+	}
+	defer o.peer.pending.Add(-1)
+	if o.peer.conn != call.Conn() { // its own call may be in the batch that has to be answered first
 		select {
 		case <-o.ready:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-		d.peer = o.peer
-		data, err := d.forward(ctx, call, call.Method, call.Params)
-		if data == nil {
-			return nil, err
-		}
-		return data, err
 	}
+	d.peer = o.peer
+	return d.forward(ctx, call, call.Method, call.Params)
 }
 
 // choose picks the provider with the fewest unanswered calls, so that a slow or
 // stalled one gets little; equals take turns. only, if set, is the only candidate.
-func (h *hub) choose(r *route, only *peer) *offer {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func (r *route) choose(only *peer) *offer {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	var best *offer
 	r.turn++
 	for i := range r.offers {
 		o := r.offers[(r.turn+i)%len(r.offers)]
-		if o.peer == cmp.Or(only, o.peer) && !o.peer.gone() && (best == nil || o.peer.pending < best.peer.pending) {
+		if o.peer == cmp.Or(only, o.peer) && !o.peer.gone() && (best == nil || o.peer.pending.Load() < best.peer.pending.Load()) {
 			best = o
 		}
 	}
 	if best != nil {
-		best.peer.pending++
+		best.peer.pending.Add(1)
 	}
 	return best
-}
-
-func (h *hub) finish(p *peer) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	p.pending--
 }

@@ -46,7 +46,7 @@ func (e *Refusal) Error() string {
 // carried. One goroutine at a time may use it, and may set its fields between calls.
 type Reader struct {
 	Max    int               // the longest line, in bytes
-	Budget *budget.Budget    // charged for a large line while it is incomplete
+	Budget *budget.Budget    // charged for a large line
 	OnWait func(inLine bool) // called before each read of the source
 
 	src     io.Reader
@@ -60,7 +60,8 @@ type Reader struct {
 	r, w    int
 	rest    []byte
 	scanned int // buf[r:r+scanned] has no newline
-	charged int
+	charged int // for the line that is being read
+	lent    int // for the one that was returned
 
 	idle     []byte // what a source that is not a raw socket is awaited with
 	flowing  bool   // that source's last read filled idle, so more is likely there
@@ -79,6 +80,7 @@ func NewReader(src io.Reader, max int) *Reader {
 // newline. After a [*Refusal] the Reader carries on; any other error is final.
 func (r *Reader) Next() ([]byte, error) {
 	for {
+		r.Uncharge()
 		pending := r.pending()
 		end := bytes.IndexByte(pending[r.scanned:], '\n')
 		var line []byte
@@ -120,6 +122,12 @@ func (r *Reader) Next() ([]byte, error) {
 	}
 }
 
+// Uncharge stops counting the last line against the budget, as the next call of Next would.
+func (r *Reader) Uncharge() {
+	r.Budget.Release(r.lent)
+	r.lent = 0
+}
+
 // Detach leaves the last line's memory to whoever still uses it.
 func (r *Reader) Detach() {
 	if r.buf != nil {
@@ -131,6 +139,7 @@ func (r *Reader) Detach() {
 
 // Close gives back the Reader's memory. It does not close the source.
 func (r *Reader) Close() {
+	r.Uncharge()
 	r.drop()
 	r.park()
 }
@@ -153,6 +162,7 @@ func (r *Reader) take(n, terminator int) []byte {
 			parts = append(parts, c[:])
 		}
 		line = bytes.Join(append(parts, line), nil)
+		r.lent, r.charged = r.charged, 0
 	}
 	r.endLine()
 	return line
