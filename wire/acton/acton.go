@@ -152,7 +152,7 @@ func (s *session) request(m *message) {
 	}
 	s.link.Start(req, func(data json.RawMessage, err error) {
 		defer close(answered)
-		err = s.blameTarget(m.Target, err)
+		err = s.explainKind(req, s.blameTarget(m.Target, err))
 		switch {
 		case m.ExpectsStream && jsonscan.IsNull(data):
 			_ = send(true, nil, err)
@@ -172,6 +172,23 @@ func (s *session) blameTarget(target string, err error) error {
 	inTarget := func(name string) bool { return strings.HasPrefix(name, target+"/") }
 	if rpcerr.ReasonOf(err) == rpcerr.MethodNotFound && !slices.ContainsFunc(s.methods(), inTarget) {
 		return rpcerr.Unavailable.New("there is no target %.100q", target)
+	}
+	return err
+}
+
+// explainKind gives the remedy for the wrong kind of call in acton's terms,
+// where the server's is in JSON-RPC's.
+func (s *session) explainKind(req server.Request, err error) error {
+	if rpcerr.ReasonOf(err) != rpcerr.InvalidRequest {
+		return err
+	}
+	caller, _ := s.link.Conn.Principal()
+	switch m, ok := s.srv.Method(req.Method); {
+	case !ok || !m.Allows(caller):
+	case m.Kind.Receives():
+		return rpcerr.InvalidRequest.New("%s is a %s, and acton cannot send items; use another wire", m.Name, m.Kind)
+	case m.Kind.Sends() && req.Send == nil:
+		return rpcerr.InvalidRequest.New("%s is a %s; set expects_stream", m.Name, m.Kind)
 	}
 	return err
 }

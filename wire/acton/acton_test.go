@@ -132,6 +132,14 @@ func TestReplies(t *testing.T) {
 	}
 }
 
+func TestTheWrongKindOfCallNamesItsRemedy(t *testing.T) {
+	c := client{TB: t, Conn: wiretest.New(t, server.Options{}).Start(Serve)()}
+	for method, remedy := range map[string]string{"demo/count": "set expects_stream", "compute/sum": "use another wire"} {
+		wiretest.Send(t, c.Conn, request(c.dialect, method, "{}", `"expects_reply":true`))
+		c.expectParts("PROTOCOL_ERROR", remedy)
+	}
+}
+
 func TestRepliesWithoutAnIDKeepTheirOrder(t *testing.T) {
 	s := wiretest.New(t, server.Options{})
 	c := client{t, s.Start(Serve)(), dialect{plain: true}}
