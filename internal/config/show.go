@@ -5,6 +5,8 @@ import (
 	"reflect"
 	"regexp"
 	"strings"
+
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 const hidden = "REDACTED"
@@ -32,7 +34,7 @@ func (c *Config) show(section reflect.Value, prefix string, omitZero bool) []mem
 		case form == "path" && field.IsZero():
 			// not set, which an empty path or list would not say
 		default:
-			m.value = c.showValue(field, form)
+			m.value = withoutTokens(c.showValue(field, form))
 		}
 		all = append(all, m)
 	}
@@ -55,6 +57,18 @@ func (c *Config) showValue(v reflect.Value, form string) any {
 		return forms[form].show(v.Interface())
 	}
 	return v.Interface()
+}
+
+func withoutTokens(value any) any {
+	switch v := value.(type) {
+	case string:
+		return secret.Redact(v)
+	case []any:
+		for i := range v {
+			v[i] = withoutTokens(v[i])
+		}
+	}
+	return value
 }
 
 func showEnv(v any) any {

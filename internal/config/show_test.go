@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"strings"
 	"testing"
+
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 func shown(t *testing.T, c *Config) map[string]string {
@@ -51,6 +53,20 @@ func TestYAMLSaysWhereSettingsCameFrom(t *testing.T) {
 	for _, want := range []string{"  rate: 5 # RPCD_LIMITS_RATE\n", "  tcp: 127.0.0.1:7000 # --tcp\n", "  include: [a/*] # " + path + ":2\n", "  burst: 2000\n"} {
 		if !strings.Contains(text, want) {
 			t.Errorf("no %q in\n%s", want, text)
+		}
+	}
+}
+
+func TestATokenIsNeverShown(t *testing.T) {
+	isolate(t)
+	token := secret.New()
+	c := load(t, file(t, strings.ReplaceAll(`
+auth: {tokens_file: TOKEN}
+mcp: {include: [TOKEN], upstreams: [{name: a, command: [a, TOKEN, -t=TOKEN]}]}
+`, "TOKEN", token)))
+	for format, text := range shown(t, c) {
+		if strings.Contains(text, token) || strings.Count(text, "[token]") != 4 {
+			t.Errorf("%s:\n%s", format, text)
 		}
 	}
 }
