@@ -1,5 +1,5 @@
 # Every rpcd setting, at its default. A line that starts with "#" and no space
-# is a setting whose default depends on the machine, or an example.
+# is a setting whose default depends on the machine or on another, or an example.
 #
 # rpcd reads the file named by --config, else $XDG_CONFIG_HOME/rpcd/config.yaml
 # (~/.config/rpcd/config.yaml), and never one in the current directory. Copy
@@ -15,7 +15,7 @@ listen:
   # The Unix socket, or off. Without XDG_RUNTIME_DIR it is in a private folder,
   # rpcd-<uid>, of the temporary directory.
   #socket: $XDG_RUNTIME_DIR/rpcd/rpcd.sock
-  # 0660 lets the socket's group in.
+  # 0660 lets the socket's group in, with every scope and no token.
   socket_mode: 0600
   # A port or host:port. No host means 127.0.0.1; any address beyond loopback
   # needs a token (rpcd token create).
@@ -52,8 +52,9 @@ limits:
   # Calls running for one connection.
   max_in_flight: 256
   max_connections: 16384
-  # Messages held in memory for all connections together.
-  max_buffered: 256MiB
+  # Messages held in memory for all connections together. By default four times
+  # max_message, if that is more.
+  #max_buffered: 256MiB
   # For a call whose method sets no timeout. Streams have none.
   call_timeout: 30s
   # To finish a message once it is begun. An idle connection has no limit.

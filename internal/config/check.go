@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 )
 
@@ -32,10 +33,13 @@ func (c *Config) check() error {
 
 	message, buffered := c.Limits.MaxMessage, c.Limits.MaxBuffered
 	refuse(message < minMessage, "limits.max_message", "%d bytes leaves no room for a reply; give at least %d, or a unit as in 16MiB", message, minMessage)
-	refuse(message > buffered && c.Source("limits.max_buffered") != "",
-		"limits.max_buffered", "%v cannot hold one message of limits.max_message (%v); raise it, or lower that", showSize(buffered), showSize(message))
 	if c.Source("limits.max_buffered") == "" {
-		c.Limits.MaxBuffered = max(buffered, message)
+		c.Limits.MaxBuffered = max(buffered, 4*min(message, math.MaxInt/4))
+	} else {
+		least := leastBuffered(message)
+		refuse(buffered < least, "limits.max_buffered",
+			"%v cannot hold a message of limits.max_message (%v) and its answer; give at least %v, lower that, or leave this out",
+			showSize(buffered), showSize(message), showSize(least))
 	}
 
 	names := map[string]bool{}
@@ -54,6 +58,13 @@ func (c *Config) check() error {
 }
 
 const minMessage = 256
+
+// leastBuffered returns the budget, in whole KiB, that carries one call: the
+// message and its answer are both held, and large ones may use only 15/16 of it.
+func leastBuffered(message int) int {
+	const kib = 1 << 10
+	return int(min((2*16*int64(message)+15*kib-1)/(15*kib)*kib, math.MaxInt))
+}
 
 func (m MethodLimit) check() error {
 	switch {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -114,17 +115,12 @@ func TestEverySettingFromTheEnvironment(t *testing.T) {
 		"version": "1", "bool": "yes", "count": "7", "duration": "7s", "rate": "7", "size": "7MiB", "mode": "660",
 		"cidr": "10.0.0.0/8,::1", "host": "a.example", "origin": "https://a.example", "glob": "*.{pem,key},.env",
 		"pattern": "*", "text": "a/b", "command": "node --no-warnings", "level": "debug", "format": "json",
-		"host:port": "0", "http": "0",
+		"host:port": "0", "http": "0", "limits.max_buffered": "70MiB",
 		"limits.methods": `[{match: "a/*", rate: 5}]`,
 		"mcp.upstreams":  `[{"name": "up", "command": ["up"], "env": ["MixedCase=a,b"]}]`,
 	}
 	for _, s := range usual.settings() {
-		text := samples[s.form] + samples[s.key]
-		if s.key == "version" {
-			text = "1"
-		} else if text == "" {
-			text = "/somewhere/" + s.key
-		}
+		text := cmp.Or(samples[s.key], samples[s.form], "/somewhere/"+s.key)
 		t.Setenv(variable(s.key), text)
 	}
 	c := load(t, "")
@@ -211,7 +207,7 @@ func TestValuesAsPeopleWriteThem(t *testing.T) {
 		{"listen.tcp", "", []string{"", `""`, "off", "false", "null", "~"}},
 		{"listen.http", "localhost:80", []string{"http://localhost:80/"}},
 		{"listen.socket", filepath.Join(dir, "r.sock"), []string{"r.sock", "./r.sock", "unix://r.sock"}},
-		{"listen.allow_from", []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}, []string{"10.0.0.0/8", "[10.1.2.3/8]"}},
+		{"listen.allow_from", []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}, []string{"10.0.0.0/8", "[10.1.2.3/8]", `"::ffff:10.0.0.0/104"`}},
 		{"listen.allow_from", []netip.Prefix{netip.MustParsePrefix("10.0.0.1/32")}, []string{"10.0.0.1", `"::ffff:10.0.0.1"`}},
 		{"listen.allow_origins", []string{"https://a.example:8443"}, []string{"https://A.example:8443/"}},
 		{"auth.required", true, []string{"true", "True", "yes", "on", `"true"`, "1"}},
@@ -240,9 +236,18 @@ func TestValuesAsPeopleWriteThem(t *testing.T) {
 
 func TestDefaultsThatFollowOtherSettings(t *testing.T) {
 	isolate(t)
-	c := load(t, file(t, "data_dir: /var/lib/x\nlimits: {max_message: 1GiB}"))
+	c := load(t, file(t, "data_dir: /var/lib/x\nlimits: {max_message: 256MiB}"))
 	if c.Auth.TokensFile != "/var/lib/x/tokens.json" || c.Limits.MaxBuffered != 1<<30 {
 		t.Errorf("tokens_file = %s, max_buffered = %d", c.Auth.TokensFile, c.Limits.MaxBuffered)
+	}
+	for limits, want := range map[string]int{
+		"{max_message: 1MiB}":                       256 << 20,
+		"{max_message: 65MiB}":                      260 << 20,
+		"{max_message: 15MiB, max_buffered: 32MiB}": 32 << 20,
+	} {
+		if got := load(t, file(t, "limits: "+limits)).Limits.MaxBuffered; got != want {
+			t.Errorf("%s: max_buffered = %d, want %d", limits, got, want)
+		}
 	}
 }
 

@@ -129,7 +129,10 @@ func parseCIDR(text string) (netip.Prefix, error) {
 	if err != nil {
 		return prefix, expected("an address or a range such as 192.168.1.0/24", text)
 	}
-	return prefix.Masked(), nil
+	if prefix = prefix.Masked(); prefix.Addr().Is4In6() { // callers' addresses are compared unmapped
+		return netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96), nil
+	}
+	return prefix, nil
 }
 
 func isOff(text string) bool {
@@ -182,8 +185,8 @@ func parseHTTP(text string) (string, error) {
 }
 
 func parseHost(text string) (string, error) {
-	if text == "" || strings.ContainsAny(text, "/@ ") {
-		return "", expected("a host name such as rpcd.example.com", text)
+	if text == "" || strings.ContainsAny(text, "/*@ ") {
+		return "", expected("one host name, with no wildcard, such as rpcd.example.com", text)
 	}
 	return strings.ToLower(text), nil
 }
