@@ -68,7 +68,7 @@ func (s *Store) Create(name string, scopes []string, ttl time.Duration) (token s
 	return token, nil
 }
 
-// Revoke removes the token called name, or fails with [ErrNameUnknown].
+// Revoke removes the token called name, or fails with [ErrUnknownName].
 func (s *Store) Revoke(name string) error {
 	if secret.In(name) {
 		return CheckName(name) // which explains the mistake without quoting the token
@@ -76,7 +76,7 @@ func (s *Store) Revoke(name string) error {
 	return s.update(func(records []record) ([]record, error) {
 		i := indexOf(records, name)
 		if i < 0 {
-			return nil, fmt.Errorf("%q: %w", name, ErrNameUnknown)
+			return nil, fmt.Errorf("%q: %w", name, ErrUnknownName)
 		}
 		return slices.Delete(records, i, i+1), nil
 	})

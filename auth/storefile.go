@@ -54,6 +54,8 @@ func statStore(path string) (fs.FileInfo, error) {
 		return nil, fmt.Errorf("it has %d bytes, and the limit is %d", info.Size(), maxStoreSize)
 	case info.Mode()&0o022 != 0 && runtime.GOOS != "windows":
 		return nil, fmt.Errorf("its mode %04o lets other users add tokens; check its contents, then chmod 600 it", info.Mode().Perm())
+	case atomicfile.Foreign(info):
+		return nil, errors.New("it belongs to another user, who can add tokens; run as that user, or check its contents and take it over")
 	}
 	return info, nil
 }
@@ -139,7 +141,7 @@ func (s *Store) update(change func([]record) ([]record, error)) error {
 // lockStore locks a file beside the store, which is itself replaced too often
 // to carry a lock.
 func lockStore(path string) (unlock func(), err error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := atomicfile.MakeDirs(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), lockWait)

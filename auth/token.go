@@ -18,7 +18,7 @@ var (
 	ErrUnknownToken = errors.New("unknown or revoked token")
 	ErrExpiredToken = errors.New("expired token")
 	ErrNameTaken    = errors.New("a token of that name exists")
-	ErrNameUnknown  = errors.New("no token has that name")
+	ErrUnknownName  = errors.New("no token has that name")
 )
 
 // TokenInfo describes a token without giving it away.

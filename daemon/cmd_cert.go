@@ -84,7 +84,7 @@ func writeCert(files certs.Files, hosts []string, ttl time.Duration, force bool)
 		if _, err := os.Lstat(path); err == nil && !force {
 			return fmt.Errorf("%s exists; --force replaces it, and then every client needs the new certificate", path)
 		}
-		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		if err := atomicfile.MakeDirs(filepath.Dir(path)); err != nil {
 			return err
 		}
 	}

@@ -157,7 +157,7 @@ func (a *app) tokenRevokeCommand() *cobra.Command {
 				return err
 			}
 			err = store.Revoke(args[0])
-			if errors.Is(err, auth.ErrNameUnknown) {
+			if errors.Is(err, auth.ErrUnknownName) {
 				if near := suggest.Nearest(args[0], a.tokenNames(cmd)); near != "" {
 					return fmt.Errorf("%w; did you mean %s?", err, near)
 				}

@@ -30,3 +30,22 @@ func Write(path string, data []byte, mode fs.FileMode) error {
 	}
 	return nil
 }
+
+// MakeDirs makes dir, and the folders above it that are missing, for their
+// owner only. Each is handed over as by [Adopt].
+func MakeDirs(dir string) error {
+	parent := filepath.Dir(dir)
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
+		return err
+	}
+	if err := MakeDirs(parent); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o700); errors.Is(err, fs.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	Adopt(dir)
+	return nil
+}

@@ -3,6 +3,9 @@
 package atomicfile
 
 import (
+	"errors"
+	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -19,8 +22,8 @@ func keepOwner(f *os.File, path string) error {
 	return nil
 }
 
-// Adopt hands an empty file that root has made, such as a lock, to the owner
-// of its folder. It does nothing for other users, and follows no link.
+// Adopt hands an empty file or folder that root has made, such as a lock, to the
+// owner of its folder. It does nothing for other users, and follows no link.
 func Adopt(path string) {
 	uid, gid, ok := heir(filepath.Dir(path))
 	if !ok {
@@ -31,10 +34,30 @@ func Adopt(path string) {
 		return
 	}
 	defer f.Close()
-	var stat syscall.Stat_t
-	if syscall.Fstat(int(f.Fd()), &stat) == nil && stat.Size == 0 && stat.Nlink == 1 {
+	if empty(f) {
 		_ = f.Chown(uid, gid)
 	}
+}
+
+// empty keeps Adopt from giving away something that was put in place of what
+// root made.
+func empty(f *os.File) bool {
+	info, err := f.Stat()
+	if err != nil {
+		return false
+	}
+	if info.IsDir() {
+		_, err := f.Readdirnames(1)
+		return errors.Is(err, io.EOF)
+	}
+	return info.Size() == 0 && info.Sys().(*syscall.Stat_t).Nlink == 1
+}
+
+// Foreign reports whether a file belongs to neither this user nor root. To root
+// none is, since it looks after other users' files.
+func Foreign(info fs.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && os.Geteuid() != 0 && stat.Uid != 0 && int(stat.Uid) != os.Geteuid()
 }
 
 // heir returns the owner of the first path that exists, if this is root.
