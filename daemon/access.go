@@ -23,6 +23,9 @@ func (d *Daemon) configureAccess(opts *server.Options) error {
 	if err := d.checkTokens(store); err != nil {
 		return err
 	}
+	if d.cfg.Listen.SocketMode&0o002 != 0 && len(socketListeners(d.cfg)) > 0 {
+		d.log.Warn("listen.socket_mode lets every user on this machine in, with every scope and no token")
+	}
 
 	files := certs.Files{Cert: d.cfg.TLS.Cert, Key: d.cfg.TLS.Key, CA: d.cfg.TLS.ClientCA}
 	if files == (certs.Files{}) {

@@ -60,6 +60,9 @@ it reads come from standard input, as JSON values or, for strings, as lines.`,
 }
 
 func (c *caller) run(ctx context.Context, name string, args []string) (err error) {
+	if c.timeout < 0 {
+		return fmt.Errorf("--timeout %s is negative; give one such as 5s", c.timeout)
+	}
 	if c.client, err = c.open(); err != nil {
 		return err
 	}

@@ -41,6 +41,9 @@ func (a *app) checkConfig(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	if err := checkListeners(cfg); err != nil {
+		return err
+	}
 	d, err := a.assemble(cfg, false)
 	if err != nil {
 		return err

@@ -4,12 +4,15 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rpcd/rpcd/internal/config"
+	"github.com/rpcd/rpcd/internal/sock"
 )
 
 func (a *app) serveCommand() *cobra.Command {
@@ -38,8 +41,8 @@ func (a *app) serve(cmd *cobra.Command, stdio bool) error {
 		// An editor starts one of these for each window, perhaps beside a
 		// daemon: they cannot all have the configured addresses.
 		cfg.KeepListeners(func(key string) bool { return strings.HasPrefix(cfg.Source(key), "--") })
-	} else if len(cfg.Listeners()) == 0 {
-		return cfg.Errorf("listen.socket", "is off, and there is nothing else to listen on; add --tcp, --http or --stdio")
+	} else if err := checkListeners(cfg); err != nil {
+		return err
 	}
 	ctx, release := a.untilSignal(cmd.Context())
 	defer release()
@@ -54,6 +57,23 @@ func (a *app) serve(cmd *cobra.Command, stdio bool) error {
 	}
 	a.announce(d, stdio)
 	return d.run(ctx, stdio)
+}
+
+// checkListeners finds what can be known of the addresses without binding them.
+func checkListeners(cfg *config.Config) error {
+	if len(cfg.Listeners()) == 0 {
+		return cfg.Errorf("listen.socket", "is off, and there is nothing else to listen on; add --tcp, --http or --stdio")
+	}
+	for _, l := range socketListeners(cfg) {
+		if err := sock.CheckPath(l.Address); err != nil {
+			return cfg.Errorf(l.Key, "%w", err)
+		}
+	}
+	return nil
+}
+
+func socketListeners(cfg *config.Config) []config.Listener {
+	return slices.DeleteFunc(cfg.Listeners(), func(l config.Listener) bool { return !filepath.IsAbs(l.Address) })
 }
 
 // serveConfig loads the configuration as serve uses it.

@@ -141,9 +141,14 @@ func TestFromNothingToTokensAndTLS(t *testing.T) {
 	token := h.must("token", "create", "ana", "--scope", "workspace/*") // while it runs
 	call := []string{"call", "workspace/read", "path=a.txt", "--addr", p.url(wireRPC)}
 	trusting := append(slices.Clip(call), "--ca", cert)
-	asAna := append(slices.Clip(trusting), "--token-file", h.write("token", " "+token+"\r\n"))
+	tokenFile := h.write("token", " "+token+"\r\n")
+	asAna := append(slices.Clip(trusting), "--token-file", tokenFile)
 
 	h.refuses(exitConnection, call, "--ca")
+	status := h.must("status", "--addr", strings.TrimPrefix(p.url(wireRPC), "tls://"), "--ca", cert, "--token-file", tokenFile)
+	if !strings.Contains(status, `"address":"tls://`) {
+		t.Errorf("status does not say that TLS is in use: %s", status)
+	}
 	h.refuses(exitConnection, trusting, "--token-file")
 	if got := h.must(asAna...); !strings.Contains(got, "hello team") {
 		t.Error(got)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/rpcd/rpcd/internal/callargs"
 	"github.com/rpcd/rpcd/internal/console"
@@ -15,6 +16,22 @@ import (
 
 // completionWait is as long as a person will wait after pressing Tab.
 const completionWait = 2 * time.Second
+
+// completeFilesSparingly stops a shell from offering file names, as it does by
+// default, where the help asks for something else.
+func completeFilesSparingly(cmd *cobra.Command) {
+	for _, sub := range cmd.Commands() {
+		completeFilesSparingly(sub)
+	}
+	if cmd.ValidArgsFunction == nil && !cmd.HasSubCommands() && !strings.Contains(cmd.Use, "FILE") {
+		cmd.ValidArgsFunction = cobra.NoFileCompletions
+	}
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		if takes, _ := pflag.UnquoteUsage(f); f.Name != "addr" && !slices.Contains([]string{"", "file", "folder", "path"}, takes) {
+			_ = cmd.RegisterFlagCompletionFunc(f.Name, cobra.NoFileCompletions) // fails only if it has one already
+		}
+	})
+}
 
 // quietMethods returns no methods if the daemon cannot be asked: a shell has
 // nowhere to show an error.

@@ -87,5 +87,6 @@ Exit status: 0 success, 1 the method failed, 2 usage or configuration,
 	)
 	root.InitDefaultCompletionCmd()
 	explainMisuse(root)
+	completeFilesSparingly(root)
 	return root
 }

@@ -90,6 +90,7 @@ func (r *remote) resolve() (err error) {
 		}
 	}
 	r.tls, err = certs.Client(ca, cert, key)
+	r.addr.TLS = r.addr.TLS || r.tls != nil && r.addr.Network == "tcp"
 	return err
 }
 
@@ -153,12 +154,14 @@ func (r *remote) explain(err error) error {
 		text += "\ngive a token with --token-file or RPCD_TOKEN"
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		text = fmt.Sprintf("no daemon is running at %s\nstart one with: %s", r.addr.Address, r.startCommand())
+	case errors.Is(err, fs.ErrPermission) && r.addr.Network == "unix":
+		text = fmt.Sprintf("this user may not open %s\nrun as the daemon's user, or join a group that its listen.socket_mode lets in", r.addr.Address)
 	case errors.Is(err, context.DeadlineExceeded):
 		text = "no answer in time from " + r.addr.Address
 	case untrusted:
 		text += "\ntrust the daemon's certificate with --ca"
-	case errors.Is(err, client.ErrDisconnected) && r.addr.Network == "tcp" && !r.addr.TLS && r.tls == nil:
-		text += "\nif the daemon uses TLS, add --ca or start the address with tls://"
+	case errors.Is(err, client.ErrDisconnected) && r.addr.Network == "tcp" && !r.addr.TLS:
+		text += "\nif the daemon uses TLS, add --ca or start the address with tls://; if it sets listen.allow_from, that must list this machine"
 	}
 	return connectionError(errors.New(text))
 }

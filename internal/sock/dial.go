@@ -33,7 +33,7 @@ func Dial(ctx context.Context, a Addr, conf *tls.Config) (net.Conn, error) {
 
 // dialUnix waits a while for room in a full backlog, as TCP does by itself.
 func dialUnix(ctx context.Context, path string) (net.Conn, error) {
-	if err := checkPath(path); err != nil {
+	if err := CheckPath(path); err != nil {
 		return nil, err
 	}
 	if err := checkDefaultDir(path); err != nil {

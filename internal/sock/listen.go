@@ -28,7 +28,7 @@ func ListenUnix(path string, mode fs.FileMode) (net.Listener, error) {
 	if mode = mode.Perm(); mode == 0 {
 		mode = 0o600
 	}
-	if err := checkPath(path); err != nil {
+	if err := CheckPath(path); err != nil {
 		return nil, err
 	}
 	if err := prepareDir(path, mode); err != nil {

@@ -30,7 +30,8 @@ func fallbackDir() string {
 	return filepath.Join(os.TempDir(), "rpcd") // Windows, where each user has their own
 }
 
-func checkPath(path string) error {
+// CheckPath returns an error if no socket can be made at path, or reached there.
+func CheckPath(path string) error {
 	switch {
 	case path == "":
 		return errors.New("the socket path is empty")
