@@ -11,11 +11,13 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 	"sync"
 	"time"
 
 	"github.com/rpcd/rpcd/internal/jsonrpc"
+	"github.com/rpcd/rpcd/internal/jsonscan"
 	"github.com/rpcd/rpcd/internal/lines"
 	"github.com/rpcd/rpcd/internal/rpcerr"
 )
@@ -26,7 +28,7 @@ type Options struct {
 	Token      string
 	MaxMessage int // of a line from the host
 	// Patience is how long after losing the daemon a request still waits for
-	// it to return. Later ones fail at once.
+	// it to return. Later ones wait a moment at most.
 	Patience time.Duration
 	Logger   *slog.Logger
 }
@@ -39,11 +41,13 @@ type bridge struct {
 	out   io.Writer
 	fail  context.CancelCauseFunc
 
-	connectMu sync.Mutex // one attempt at a time; taken before mu
+	dialing     context.Context // ends with the host's input
+	stopDialing context.CancelFunc
 
 	mu      sync.Mutex
-	link    *link // nil while the daemon is away
-	last    *link // the latest, lost or not
+	attempt *attempt // nil unless one is under way
+	link    *link    // nil while the daemon is away
+	last    *link    // the latest, lost or not
 	lostAt  time.Time
 	closing bool // the host has closed its side
 	memory  memory
@@ -55,7 +59,11 @@ func Run(ctx context.Context, in io.Reader, out io.Writer, opts Options) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	b := &bridge{Options: opts, ctx: ctx, out: out, fail: cancel, memory: newMemory()}
-	if _, err := b.connect(); err != nil {
+	b.dialing, b.stopDialing = context.WithCancel(ctx)
+	if opts.Token != "" {
+		b.memory.login = append(jsonscan.AppendString([]byte(`{"token":`), opts.Token), '}')
+	}
+	if _, err := b.connect(untilDone); err != nil {
 		return err
 	}
 	ended := make(chan error, 1)
@@ -128,10 +136,16 @@ func (b *bridge) forward(line []byte) {
 	}
 }
 
+// How long to wait for an attempt to connect, which has its own limit.
+const (
+	moment    = time.Second
+	untilDone = time.Duration(math.MaxInt64)
+)
+
 // await returns the link, waiting if patient for a daemon that has just left.
 func (b *bridge) await(patient bool) (*link, error) {
 	for {
-		l, err := b.connect()
+		l, err := b.connect(moment)
 		b.mu.Lock()
 		late := time.Since(b.lostAt) >= b.Patience
 		b.mu.Unlock()
@@ -144,7 +158,7 @@ func (b *bridge) await(patient bool) (*link, error) {
 // reconnect brings notifications back without waiting for the host to speak.
 func (b *bridge) reconnect() {
 	for pause := 20 * time.Millisecond; b.sleep(pause); pause = min(2*pause, time.Second) {
-		_, err := b.connect()
+		_, err := b.connect(untilDone)
 		if refused(err) {
 			b.Logger.Error("the daemon refuses the login", "error", err)
 		}
@@ -171,14 +185,17 @@ func (b *bridge) sleep(d time.Duration) (awoke bool) {
 
 // drain passes the end of input on, and waits for the last answers.
 func (b *bridge) drain() {
-	b.connectMu.Lock()
-	defer b.connectMu.Unlock()
 	b.mu.Lock()
 	b.closing = true
-	l := b.last
+	a := b.attempt
 	b.mu.Unlock()
-	l.closeWrite()
-	<-l.done
+	if b.stopDialing(); a != nil {
+		<-a.done
+	}
+	// No attempt follows, so this link is the last, and after it memory is ours.
+	b.last.closeWrite()
+	<-b.last.done
+	b.toHost(b.memory.abandoned()...)
 }
 
 // toHost writes whole lines. A host that no longer reads ends the bridge.

@@ -278,3 +278,39 @@ func TestRefusedLogin(t *testing.T) {
 	r.expect(`"id":2,"error"`)
 	r.finish()
 }
+
+func TestTheHostsOwnLoginSurvivesARestart(t *testing.T) {
+	r := newRig(t)
+	r.serve()
+	r.bridge("", patience)
+	r.handshake()
+	r.send(2, "auth/login", `"token":"secret"`)
+	r.expect(`"id":2,.*ada`)
+	must(t, r.srv.Shutdown(t.Context()))
+	r.serve()
+	r.expect(listsChanged...)
+	r.send(3, "t/who", "")
+	r.finish(`"id":3,.*ada`)
+}
+
+// A daemon's machine may stop answering, rather than refuse.
+func TestASilentDaemonHoldsNothingUp(t *testing.T) {
+	r := newRig(t)
+	r.serve()
+	cut := r.bridge("", 0)
+	r.send(1, "subscriptions/listen", `"notifications":{}`)
+	r.expect("acknowledged")
+
+	must(t, os.Remove(r.socket))
+	silent, err := net.Listen("unix", r.socket)
+	must(t, err)
+	defer silent.Close()
+	cut()
+	attempt, err := silent.Accept()
+	must(t, err)
+	defer attempt.Close()
+
+	r.send(2, "t/who", "")
+	r.expect(`"id":2,.*nothing was done: it has not answered yet`)
+	r.finish(`"id":1,.*UNAVAILABLE`)
+}

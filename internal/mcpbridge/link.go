@@ -19,7 +19,12 @@ import (
 // connectTimeout bounds dialling and logging in.
 const connectTimeout = 10 * time.Second
 
-var errClosing = errors.New("the host has closed its side")
+const loginMethod = "auth/login"
+
+var (
+	errClosing = errors.New("the host has closed its side")
+	errNotYet  = errors.New("it has not answered yet")
+)
 
 // A link is one connection to the daemon, logged in.
 type link struct {
@@ -41,22 +46,56 @@ func (l *link) closeWrite() {
 	}
 }
 
-// connect returns the link, and makes one attempt at it if there is none.
-func (b *bridge) connect() (*link, error) {
-	b.connectMu.Lock()
-	defer b.connectMu.Unlock()
+// An attempt is the making of a link. Its outcome is set once done is closed.
+type attempt struct {
+	done chan struct{}
+	link *link
+	err  error
+}
+
+// connect returns the link. If there is none, it waits this long for an attempt
+// at one, which carries on in any case: a silent daemon must not stall the host.
+func (b *bridge) connect(wait time.Duration) (*link, error) {
 	b.mu.Lock()
-	current, previous, closing := b.link, b.last, b.closing
-	b.mu.Unlock()
-	if current != nil {
-		return current, nil
-	} else if closing {
+	a := b.attempt
+	switch l := b.link; {
+	case a != nil: // its replay comes first
+	case l != nil:
+		b.mu.Unlock()
+		return l, nil
+	case b.closing:
+		b.mu.Unlock()
 		return nil, errClosing
-	} else if previous != nil {
+	default:
+		a = &attempt{done: make(chan struct{})}
+		b.attempt = a
+		go func() {
+			defer close(a.done)
+			a.link, a.err = b.establish()
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			b.attempt = nil
+		}()
+	}
+	b.mu.Unlock()
+	select {
+	case <-a.done:
+		return a.link, a.err
+	case <-time.After(wait):
+		return nil, errNotYet
+	}
+}
+
+// establish makes a link and puts it where the last one was.
+func (b *bridge) establish() (*link, error) {
+	b.mu.Lock()
+	previous, login := b.last, b.memory.login
+	b.mu.Unlock()
+	if previous != nil {
 		<-previous.done
 	}
 
-	l, err := b.dial()
+	l, err := b.dial(login)
 	if err != nil {
 		return nil, err
 	}
@@ -74,8 +113,8 @@ func (b *bridge) connect() (*link, error) {
 	return l, nil
 }
 
-func (b *bridge) dial() (*link, error) {
-	ctx, cancel := context.WithTimeout(b.ctx, connectTimeout)
+func (b *bridge) dial(login []byte) (*link, error) {
+	ctx, cancel := context.WithTimeout(b.dialing, connectTimeout)
 	defer cancel()
 	conn, err := b.Dial(ctx)
 	if err != nil {
@@ -84,7 +123,7 @@ func (b *bridge) dial() (*link, error) {
 	// The daemon bounds its own messages, by a setting that may not be ours.
 	l := &link{conn: conn, reader: lines.NewReader(conn, math.MaxInt32), done: make(chan struct{})}
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	if err = l.login(b.Token); !stop() {
+	if err = l.login(login); !stop() {
 		err = fmt.Errorf("the daemon did not answer within %s", connectTimeout)
 	}
 	if err != nil {
@@ -96,10 +135,10 @@ func (b *bridge) dial() (*link, error) {
 }
 
 // login finds out, even without a token, whether the daemon will serve us.
-func (l *link) login(token string) error {
-	method, params := "auth/whoami", []byte(nil)
-	if token != "" {
-		method, params = "auth/login", append(jsonscan.AppendString([]byte(`{"token":`), token), '}')
+func (l *link) login(params []byte) error {
+	method := loginMethod
+	if params == nil {
+		method = "auth/whoami"
 	}
 	l.send(jsonrpc.AppendRequest(nil, ownID, method, params, nil))
 	line, err := l.reader.Next()
@@ -139,11 +178,15 @@ func (b *bridge) pump(l *link) {
 
 	b.mu.Lock()
 	b.link, b.lostAt = nil, time.Now()
-	notices, closing := b.memory.lost(), b.closing
+	notices, closing, own := b.memory.lost(), b.closing, b.attempt
 	b.mu.Unlock()
 	b.toHost(notices...)
 	if !closing && b.ctx.Err() == nil {
 		b.Logger.Warn("lost the daemon; waiting for it to return")
+		if own != nil { // lost during its replay: joining that attempt would look like success
+			_ = l.conn.Close()
+			<-own.done
+		}
 		go b.reconnect()
 	}
 }

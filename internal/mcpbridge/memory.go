@@ -33,8 +33,8 @@ type memory struct {
 	questions map[string][]byte    // the ids of the daemon's requests
 
 	// The params of what the daemon has accepted.
-	initialize, level []byte
-	subscriptions     map[string][]byte // by URI
+	login, initialize, level []byte
+	subscriptions            map[string][]byte // by URI
 
 	replaying int // requests of the bridge's own that are unanswered
 }
@@ -80,7 +80,7 @@ func (mem *memory) fromHost(m *jsonrpc.Message, sent bool) {
 		r.params = bytes.Clone(m.Params)
 		mem.listens[k] = &listen{request: r}
 	default:
-		if mcpwire.HandshakeOnly(r.method) {
+		if mcpwire.HandshakeOnly(r.method) || r.method == loginMethod {
 			r.params = bytes.Clone(m.Params)
 		}
 		mem.pending[k] = append(mem.pending[k], r)
@@ -130,6 +130,8 @@ func (mem *memory) fromDaemon(m *jsonrpc.Message, closing bool) (instead [][]byt
 func (mem *memory) accepted(r request) {
 	uri, _ := jsonscan.String(jsonscan.Member(r.params, "uri"))
 	switch r.method {
+	case loginMethod:
+		mem.login = r.params
 	case mcpwire.Initialize:
 		mem.initialize = r.params
 	case mcpwire.SetLevel:
@@ -155,6 +157,14 @@ func (mem *memory) lost() (notices [][]byte) {
 	clear(mem.pending)
 	clear(mem.questions)
 	return notices
+}
+
+// abandoned answers the listen requests that were waiting for the daemon to return.
+func (mem *memory) abandoned() (answers [][]byte) {
+	for _, l := range mem.listens {
+		answers = append(answers, jsonrpc.AppendError(nil, l.id, rpcerr.Unavailable.New("the rpcd daemon went away")))
+	}
+	return answers
 }
 
 // replay returns the lines that put a new connection where the last one was.
