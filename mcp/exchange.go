@@ -212,8 +212,8 @@ func reopen(object []byte) []byte {
 // tooLarge returns the failure for a result of size bytes, or nil if it fits.
 func (x *exchange) tooLarge(size int) error {
 	if limit := x.svc.opts.MaxResult; size > limit && !x.plain() {
-		return ack.Errorf("RESULT_TOO_LARGE", "the call ran, but its result is at least %d bytes and the limit is %d (mcp.max_result); %s",
-			size, limit, askForLess)
+		return ack.Errorf("RESULT_TOO_LARGE", "the call ran, but its result is at least %d bytes and the limit is %d (%s); %s",
+			size, limit, x.svc.resultSetting, askForLess)
 	}
 	return nil
 }

@@ -24,8 +24,10 @@ type webHost struct {
 	headers []string // "Name: value"; a later one replaces an earlier, and an empty one removes it
 }
 
-func (w *world) web() webHost {
-	web := httptest.NewServer(w.Service)
+func (w *world) web() webHost { return w.webBehind(w.Service) }
+
+func (w *world) webBehind(handler http.Handler) webHost {
+	web := httptest.NewServer(handler)
 	web.Client().Timeout = patience
 	w.t.Cleanup(web.Close)
 	return webHost{w.t, web, []string{"Content-Type: application/json", "Accept: application/json, text/event-stream"}}
@@ -231,11 +233,41 @@ func TestHTTPSessionsAreBounded(t *testing.T) {
 	h := newWorld(t, &mcp.Options{MaxSessions: 2}).web()
 	listening, idle := h.session("2025-11-25"), h.session("2025-11-25")
 	listening.do("GET", "", 200)
-	h.with("Authorization: Bearer bob=*").post(503, "initialize", `"protocolVersion":"2025-11-25"`) // cannot push out another's
 	newest := h.session("2025-11-25")
 	idle.post(404, "ping", "")
 	listening.post(200, "ping", "")
 	newest.post(200, "ping", "")
+
+	// One caller cannot keep the table to itself, nor push out another's only session.
+	bob := h.with("Authorization: Bearer bob=*").session("2025-11-25")
+	newest.post(404, "ping", "")
+	h.with("Authorization: Bearer eve=*").post(503, "initialize", `"protocolVersion":"2025-11-25"`)
+	h.post(503, "initialize", `"protocolVersion":"2025-11-25"`)
+	bob.post(200, "ping", "")
+}
+
+func TestHTTPSessionsLeaveRoomForConnections(t *testing.T) {
+	w := newWorld(t, nil, func(o *server.Options) { o.Limits.MaxConnections = 16 })
+	h := w.web()
+	for range 20 {
+		h.session("2025-11-25")
+	}
+	w.plain().quiet()
+}
+
+func TestHTTPListenEndsWithItsResponse(t *testing.T) {
+	w := newWorld(t, nil)
+	served := make(chan none, 1)
+	h := w.webBehind(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
+		if w.ServeHTTP(out, r); r.Header.Get("Watched") != "" {
+			served <- none{}
+		}
+	}))
+	defer w.srv.Close()
+	h.session("2025-11-25").with("Watched: yes").post(200, "subscriptions/listen", `"notifications":{}`).Body.Close()
+	await(t, served)
+
+	h.stateless("subscriptions/listen", "").with("Accept: application/json").post(406, "subscriptions/listen", join(`"notifications":{}`, webMeta))
 }
 
 func TestHTTPIdleSessionsExpire(t *testing.T) {

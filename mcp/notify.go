@@ -70,7 +70,7 @@ func Log(ctx context.Context, level slog.Level, data any) {
 	if err != nil {
 		raw = encode(fmt.Sprintf("(a %T that cannot be encoded: %v)", data, err))
 	} else if len(raw) > x.svc.opts.MaxResult {
-		raw = encode(fmt.Sprintf("(a message of %d bytes, which is over mcp.max_result)", len(raw)))
+		raw = encode(fmt.Sprintf("(a message of %d bytes, which is over %s)", len(raw), x.svc.resultSetting))
 	}
 	x.notify("notifications/message", fmt.Appendf(nil, `{"level":%q,"data":%s}`, severities[severity], raw))
 }

@@ -29,7 +29,8 @@ type Options struct {
 	Include, Exclude []string
 
 	// MaxResult is the size in bytes of the largest encoded result, 4 MiB by
-	// default. A larger one becomes the failure RESULT_TOO_LARGE.
+	// default, and never more than fits in the server's MaxMessage. A larger
+	// one becomes the failure RESULT_TOO_LARGE.
 	MaxResult int
 
 	// MaxItems is how many items of a stream a tool call collects: 1,000.
@@ -38,8 +39,9 @@ type Options struct {
 	// PageSize is how many entries a page of a list holds: 500.
 	PageSize int
 
-	// MaxSessions bounds the sessions of HTTP clients: 1,024. One that is not
-	// used for SessionIdle, an hour by default, is ended.
+	// MaxSessions bounds the sessions of HTTP clients: 1,024, and never more
+	// than half of the server's MaxConnections, since each holds one. One that
+	// is not used for SessionIdle, an hour by default, is ended.
 	MaxSessions int
 	SessionIdle time.Duration
 
@@ -97,6 +99,8 @@ type Service struct {
 	limits server.Limits
 	http   http.Handler
 
+	resultSetting string // the setting that opts.MaxResult comes from
+
 	info      []byte // the server's name and version, as MCP's Implementation
 	modernEnd []byte // what closes every complete result of the stateless era
 
@@ -121,6 +125,7 @@ func Register(srv *server.Server, opts *Options) (*Service, error) {
 	}
 	own := srv.Options()
 	s := &Service{srv: srv, opts: resolved, limits: own.Limits, methods: map[string]server.Method{}}
+	s.fitServer()
 	s.info = encode(map[string]string{"name": own.Name, "version": cmp.Or(own.Version, "0")})
 	s.modernEnd = fmt.Appendf(nil, `"resultType":"complete","_meta":{%q:%s}}`, mcpwire.KeyServerInfo, s.info)
 
@@ -139,11 +144,22 @@ func Register(srv *server.Server, opts *Options) (*Service, error) {
 	s.http = mcphttp.New(srv, mcphttp.Options{
 		Methods:     names,
 		InputSchema: s.inputSchema,
-		MaxSessions: resolved.MaxSessions,
+		MaxSessions: s.opts.MaxSessions,
 		SessionIdle: resolved.SessionIdle,
 		Policy:      resolved.policy(),
 	})
 	return s, nil
+}
+
+// fitServer lowers the limits that the server's own would undercut.
+func (s *Service) fitServer() {
+	s.opts.MaxSessions = min(s.opts.MaxSessions, max(s.limits.MaxConnections/2, 1))
+
+	envelope := min(1<<10, s.limits.MaxMessage/2)
+	s.resultSetting = "mcp.max_result"
+	if room := s.limits.MaxMessage - envelope; room < s.opts.MaxResult {
+		s.opts.MaxResult, s.resultSetting = room, "limits.max_message"
+	}
 }
 
 // ServeHTTP serves Streamable HTTP, usually at /mcp. Access follows the server's

@@ -278,3 +278,15 @@ func TestNothingFollowsCancellation(t *testing.T) {
 		h.quiet()
 	}
 }
+
+func TestResultsFitASmallMessageLimit(t *testing.T) {
+	eras(t, nil, func(t *testing.T, w *world, h *host) {
+		w.tool("text", func(context.Context) (any, error) { return strings.Repeat("x", 3000), nil })
+		h.callTool("calc_text", "{}").fails("RESULT_TOO_LARGE: ", "limits.max_message", "ask for less")
+		for i := range 20 {
+			must(t, w.calc.Add(server.Method{Name: fmt.Sprint("t", i), Tool: true}, nothing))
+		}
+		cursor := h.call("tools/list", "").has("error", "null").text("result.nextCursor")
+		h.call("tools/list", `"cursor":%q`, cursor).says("result.tools.0.name", "calc_t")
+	}, func(o *server.Options) { o.Limits.MaxMessage = 4096 })
+}

@@ -126,6 +126,8 @@ func (h *handler) post(w http.ResponseWriter, r *http.Request, caller *session) 
 	}
 	meta := mcpwire.ReadMeta(jsonscan.Member(m.Params, "_meta"))
 	switch {
+	case string(m.Method) == mcpwire.Listen && !out.acceptsEvents:
+		refuse(w, http.StatusNotAcceptable, m.ID, rpcerr.InvalidRequest.New(`send "Accept: text/event-stream"`))
 	case isStateless(r.Header, &meta):
 		h.stateless(out, r, caller, &m, &meta)
 	case string(m.Method) == mcpwire.Initialize && m.ID != nil:
@@ -207,8 +209,12 @@ func (h *handler) receive(out *response, s *session, m *jsonrpc.Message) []byte 
 	case unknown != nil:
 		return jsonrpc.AppendError(nil, m.ID, unknown)
 	default:
-		// In a session only notifications/cancelled cancels; hanging up does not.
-		ctx, done := s.track(context.WithoutCancel(out.ctx), m.ID)
+		// In a session hanging up does not cancel, unless the request would then never end.
+		ctx := out.ctx
+		if method != mcpwire.Listen {
+			ctx = context.WithoutCancel(ctx)
+		}
+		ctx, done := s.track(ctx, m.ID)
 		defer done()
 		reply, _ := h.call(ctx, out, s.conn, m)
 		return reply

@@ -42,11 +42,15 @@ func newSession(token string) *session {
 	return &session{token: sha256.Sum256([]byte(token)), unsolicited: make(chan []byte)}
 }
 
-// sameCaller reports whether both were admitted as one principal, by one token.
-func (s *session) sameCaller(other *session) bool {
-	mine, _ := s.conn.Principal()
-	theirs, _ := other.conn.Principal()
-	return mine.Name == theirs.Name && s.token == other.token
+// An owner is the principal that a session was admitted as, and by which token.
+type owner struct {
+	name  string
+	token [sha256.Size]byte
+}
+
+func (s *session) owner() owner {
+	p, _ := s.conn.Principal()
+	return owner{p.Name, s.token}
 }
 
 // Close is part of server.Client. What there is to end, ends with the

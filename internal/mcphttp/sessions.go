@@ -10,7 +10,7 @@ import (
 )
 
 // sessions is the bounded table of the sessions that have an id. Few clients
-// end theirs, so idle ones expire, and make way for their own caller's new ones.
+// end theirs, so idle ones expire, and make way for new ones.
 type sessions struct {
 	max  int
 	idle time.Duration
@@ -35,12 +35,7 @@ func (t *sessions) insert(s *session) (evicted *session, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.byID) >= t.max {
-		for _, other := range t.byID {
-			if other.users == 0 && other.sameCaller(s) && (evicted == nil || other.lastUsed.Before(evicted.lastUsed)) {
-				evicted = other
-			}
-		}
-		if evicted == nil {
+		if evicted = t.spare(s.owner()); evicted == nil {
 			return nil, rpcerr.Busy.New("all %d MCP sessions are in use; end one with DELETE, or try again later", t.max)
 		}
 		delete(t.byID, evicted.id)
@@ -51,12 +46,33 @@ func (t *sessions) insert(s *session) (evicted *session, err error) {
 	return evicted, nil
 }
 
+// spare returns the session that a new one of newcomer's may replace, or nil: the
+// longest idle of whoever has most, if that is newcomer or it would still have
+// no more than they. mu is held.
+func (t *sessions) spare(newcomer owner) (found *session) {
+	held := map[owner]int{}
+	for _, s := range t.byID {
+		held[s.owner()]++
+	}
+	most := 0
+	for _, s := range t.byID {
+		n := held[s.owner()]
+		if s.users > 0 || s.owner() != newcomer && n < held[newcomer]+2 {
+			continue
+		}
+		if n > most || n == most && s.lastUsed.Before(found.lastUsed) {
+			found, most = s, n
+		}
+	}
+	return found
+}
+
 // use returns the session with this id, to be released, if it is the caller's.
 func (t *sessions) use(id string, caller *session) *session {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.byID[id]
-	if s == nil || !s.sameCaller(caller) {
+	if s == nil || s.owner() != caller.owner() {
 		return nil
 	}
 	s.users++
