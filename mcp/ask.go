@@ -40,9 +40,9 @@ var (
 const patience = 30 * time.Minute
 
 // Elicit asks the user to fill in a form with the fields of the struct T,
-// which must be strings, numbers, booleans or lists of enumerated strings. The
-// key tells the question from the handler's others. Never ask for a secret
-// this way; see [ElicitURL].
+// which must be strings, numbers, booleans, pointers to those, or lists of
+// enumerated strings. The key tells the question from the handler's others.
+// Never ask for a secret this way; see [ElicitURL].
 func Elicit[T any](ctx context.Context, key, message string) (T, error) {
 	var answer T
 	form, err := schema.ForParams(reflect.TypeFor[T]())
@@ -75,10 +75,11 @@ func ElicitForm(ctx context.Context, key, message string, form json.RawMessage) 
 func elicitForm(ctx context.Context, key, message string, form *schema.Schema) ([]byte, error) {
 	properties, required := []byte("{}"), []string{}
 	for _, f := range form.Fields() {
-		if !fitsForm(f.Schema) {
+		field := withoutNull(f.Schema)
+		if !fitsForm(field) {
 			return nil, fmt.Errorf("mcp: form field %q must be a string, a number, a boolean or a list of enumerated strings", f.Name)
 		}
-		properties = withMember(properties, f.Name, f.Schema)
+		properties = withMember(properties, f.Name, field)
 		if f.Required {
 			required = append(required, f.Name)
 		}
@@ -99,6 +100,25 @@ func elicitForm(ctx context.Context, key, message string, form *schema.Schema) (
 		content = coerced
 	}
 	return content, nil
+}
+
+// withoutNull returns the schema of a field that may be null, such as a pointer,
+// as that of its value: a form has no null, and leaves an empty field out.
+func withoutNull(field []byte) []byte {
+	choices := slices.Collect(jsonscan.Elements(jsonscan.Member(field, "anyOf")))
+	isNull := func(choice []byte) bool { return string(jsonscan.Member(choice, "type")) == `"null"` }
+	if choices = slices.DeleteFunc(choices, isNull); len(choices) != 1 {
+		return field
+	}
+	merged := []byte("{}")
+	for _, part := range [][]byte{field, choices[0]} {
+		for name, value := range jsonscan.Members(part) {
+			if key := string(name); key != "anyOf" && !jsonscan.IsNull(value) && jsonscan.Member(merged, key) == nil {
+				merged = withMember(merged, key, value)
+			}
+		}
+	}
+	return merged
 }
 
 func fitsForm(field []byte) bool {
@@ -174,8 +194,8 @@ func Sample(ctx context.Context, key string, s Sampling) (Sampled, error) {
 	var out Sampled
 	out.Model, _ = jsonscan.String(jsonscan.Member(answer, "model"))
 	out.StopReason, _ = jsonscan.String(jsonscan.Member(answer, "stopReason"))
-	err = codec.Unmarshal(asList(jsonscan.Member(answer, "content")), &out.Content)
-	return out, badAnswer(err)
+	err = decodeList(answer, "content", &out.Content)
+	return out, err
 }
 
 // A Root is a folder that the client is working in.
@@ -191,8 +211,17 @@ func Roots(ctx context.Context) ([]Root, error) {
 		return nil, err
 	}
 	var roots []Root
-	err = codec.Unmarshal(jsonscan.Member(answer, "roots"), &roots)
-	return roots, badAnswer(err)
+	err = decodeList(answer, "roots", &roots)
+	return roots, err
+}
+
+// decodeList reads the member of an answer that holds a list, or its only item.
+func decodeList(answer []byte, name string, list any) error {
+	raw := jsonscan.Member(answer, name)
+	if raw == nil {
+		return badAnswer(fmt.Errorf("it has no %q", name))
+	}
+	return badAnswer(codec.Unmarshal(asList(raw), list))
 }
 
 func badAnswer(err error) error {

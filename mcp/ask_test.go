@@ -215,3 +215,31 @@ func TestAnAnswerIsOnlyGoodForItsQuestion(t *testing.T) {
 	final, _ = w.modern().converse("tools/call", `"name":"calc_twice"`, yes)
 	final.fails(`two questions have the key "sure"`)
 }
+
+func TestAnAnswerIsOnlyGoodOnceItsQuestionWasSent(t *testing.T) {
+	w := newWorld(t, nil)
+	w.tool("two", func(ctx context.Context) (any, error) {
+		if _, err := mcp.Elicit[none](ctx, "first", "One?"); err != nil {
+			return nil, err
+		}
+		return mcp.Elicit[none](ctx, "second", "Two?")
+	})
+	const early = `"name":"calc_two","inputResponses":{"first":{"action":"accept"},"second":{"action":"accept"}}`
+	h := w.modern()
+	state := h.callTool("calc_two", "{}").text("result.requestState")
+	h.call("tools/call", early+`,"requestState":%q`, state).says("result.inputRequests.second.params.message", "Two?")
+	h.call("tools/call", early).gives("{}") // with no state, as the conformance suite expects
+}
+
+func TestAFormFieldMayBeAPointer(t *testing.T) {
+	type form struct {
+		Age  *int  `json:"age,omitempty" jsonschema:"title=Age,minimum=0"`
+		Sure *bool `json:"sure,omitempty"`
+	}
+	eras(t, nil, func(_ *testing.T, w *world, h *host) {
+		w.tool("age", func(ctx context.Context) (any, error) { return mcp.Elicit[form](ctx, "age", "How old?") })
+		final, asked := h.converse("tools/call", `"name":"calc_age"`, map[string]string{"elicitation/create": `{"action":"accept","content":{"age":0}}`})
+		final.gives(`{"age":0}`)
+		asked[0].has("params.requestedSchema.properties", `{"age":{"type":"integer","title":"Age","minimum":0},"sure":{"type":"boolean"}}`)
+	})
+}

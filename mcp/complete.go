@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/sourcegraph/jsonrpc2"
@@ -18,8 +19,11 @@ import (
 )
 
 // A Completer suggests values, best first, for an argument that a user is
-// typing. Only callers who may call the prompt's or resource's method reach it.
-// Without one, the values of the param's enum are suggested.
+// typing. Without one, the values of the param's enum are suggested.
+//
+// It runs outside the middleware of the prompt's or resource's method, but only
+// for callers who may call that method. One whose scope narrows the method's
+// [server.ScopeArg] is shown only the values within it.
 type Completer func(ctx context.Context, c Completion) ([]string, error)
 
 // Completion is what a user has typed so far.
@@ -55,8 +59,16 @@ func (s *Service) complete(x *exchange) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !m.Allows(x.call.Principal()) {
-		return nil, x.authorize(m, "")
+	// A narrowed scope applies to the suggestions, or else to the value that is filled in.
+	scoped := p.Argument.Name == m.ScopeArg
+	if !scoped || !m.Allows(x.call.Principal()) {
+		var arg string
+		if m.ScopeArg != "" {
+			arg = p.Context.Arguments[m.ScopeArg]
+		}
+		if err := x.authorize(m, arg); err != nil {
+			return nil, err
+		}
 	}
 	if complete == nil {
 		complete = enumCompleter(m)
@@ -66,6 +78,9 @@ func (s *Service) complete(x *exchange) ([]byte, error) {
 		return nil, e
 	} else if err != nil {
 		return x.failed(ack.From(err))
+	}
+	if scoped {
+		values = slices.DeleteFunc(slices.Clone(values), func(v string) bool { return x.authorize(m, v) != nil })
 	}
 	shown := values[:min(len(values), maxCompletions)]
 	return x.result(fmt.Appendf(nil, `{"completion":{"values":%s,"total":%d,"hasMore":%t}}`,

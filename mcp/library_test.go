@@ -219,3 +219,26 @@ func TestListen(t *testing.T) {
 	must(t, w.srv.Shutdown(t.Context()))
 	h.read().has("id", "3").has("result", `{"resultType":"complete","_meta":`+fmt.Sprintf(meta, 3)+"}")
 }
+
+func TestCompletionStaysWithinANarrowedScope(t *testing.T) {
+	w := newWorld(t, nil)
+	server.Handle(w.calc, "file", readPath, server.ScopeArg("path"))
+	must(t, w.AddPrompt(mcp.Prompt{Method: "calc/file", Complete: func(context.Context, mcp.Completion) ([]string, error) {
+		return []string{"docs/a", "src/secret"}, nil
+	}}))
+	const ref = `"ref":{"type":"ref/prompt","name":"calc_file"},`
+	const path, line = ref + `"argument":{"name":"path","value":""}`, ref + `"argument":{"name":"line","value":""}`
+	w.legacy().call("completion/complete", path).has("result.completion.total", "2")
+
+	h := w.plain().login("ada=calc/file:docs/*").stateless("{}")
+	h.call("completion/complete", path).has("result.completion", `{"values":["docs/a"],"total":1,"hasMore":false}`)
+	h.call("completion/complete", line+`,"context":{"arguments":{"path":"docs/a"}}`).has("result.completion.total", "2")
+	h.call("completion/complete", line+`,"context":{"arguments":{"path":"src/secret"}}`).has("error.code", "403")
+	h.call("completion/complete", line).has("error.code", "403")
+}
+
+func TestListenBoundsWhatItMatches(t *testing.T) {
+	uris := strings.Repeat(`"a://`+strings.Repeat("x", 8000)+`",`, 40)
+	newWorld(t, nil).modern().call("subscriptions/listen", `"notifications":{"resourceSubscriptions":[%s"a://b"]}`, uris).
+		has("error.code", "-32602").says("error.message", "128 KiB")
+}

@@ -17,6 +17,10 @@ import (
 // maxSubscriptions bounds the resources that one listener follows.
 const maxSubscriptions = 1024
 
+// maxListenURIs bounds the bytes of one request's URIs, since matching them
+// against templates is slow.
+const maxListenURIs = 128 << 10
+
 // A notice is a change that a client can ask to hear of.
 type notice struct{ method, uri string }
 
@@ -178,8 +182,13 @@ func (s *Service) listen(x *exchange) ([]byte, error) {
 	if err := codec.Unmarshal(x.call.Params, &p); err != nil || p.Filter == nil {
 		return nil, mcpwire.BadField("notifications", `an object such as {"toolsListChanged":true,"resourceSubscriptions":["a://uri"]}`)
 	}
-	if len(p.Filter.URIs) > maxSubscriptions {
-		return nil, mcpwire.BadField("notifications.resourceSubscriptions", fmt.Sprintf("at most %d URIs", maxSubscriptions))
+	size := 0
+	for _, uri := range p.Filter.URIs {
+		size += len(uri)
+	}
+	if len(p.Filter.URIs) > maxSubscriptions || size > maxListenURIs {
+		return nil, mcpwire.BadField("notifications.resourceSubscriptions",
+			fmt.Sprintf("at most %d URIs, of %d KiB in all", maxSubscriptions, maxListenURIs>>10))
 	}
 	p.Meta = fmt.Appendf(nil, `{%q:%s}`, mcpwire.KeySubscription, id)
 	l := newListener(x.call.Conn(), p.Meta)
@@ -194,7 +203,7 @@ func (s *Service) listen(x *exchange) ([]byte, error) {
 	}
 	// The acknowledgement lists what was granted, and so tells of the rest.
 	p.Filter.URIs = slices.DeleteFunc(p.Filter.URIs, func(uri string) bool {
-		return s.mayRead(x, uri) != nil || l.subscribe(uri) != nil
+		return x.Err() != nil || s.mayRead(x, uri) != nil || l.subscribe(uri) != nil
 	})
 
 	defer x.call.PauseTimeout()()

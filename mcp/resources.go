@@ -22,8 +22,8 @@ import (
 
 // A Resource is something that a client can read by URI, by way of a method.
 //
-// The method's result decides the contents: a string is text, a []byte is a
-// blob, [Contents] or a slice of them is sent as it is, and anything else is
+// The method's result type decides the contents: a string is text, a []byte is
+// a blob, [Contents] or a slice of them is sent as it is, and anything else is
 // JSON text. A failure with the code NOT_FOUND is MCP's "resource not found".
 type Resource struct {
 	// URI is a URI, or an RFC 6570 template whose variables are params of
@@ -77,8 +77,9 @@ func (s *Service) RemoveResource(uri string) bool {
 }
 
 // ResourceUpdated tells the clients that subscribed to uri to read it again.
-// It never waits for them, and updates that come faster than a client takes
-// them are told as one.
+// A template's variables must be percent-encoded in it, as clients do. It never
+// waits for them, and updates that come faster than a client takes them are
+// told as one.
 func (s *Service) ResourceUpdated(uri string) {
 	if res, _ := s.findResource(uri); res != nil {
 		s.listeners.post(notice{mcpwire.ResourceUpdated, uri}, &res.method)

@@ -74,7 +74,7 @@ func (x *exchange) resume() *jsonrpc2.Error {
 			err = codec.Unmarshal(payload, &r.past)
 		}
 		if err != nil {
-			e := rpcerr.InvalidParams.New("requestState is refused: %v; send the request again without it", err)
+			e := rpcerr.InvalidParams.New("requestState is refused: %v; send the request again without it and without inputResponses", err)
 			return rpcerr.With(e, "field", "requestState")
 		}
 	}
@@ -118,9 +118,10 @@ func (x *exchange) askLater(key string, need capability, q question) ([]byte, er
 		return nil, fmt.Errorf("mcp: two questions have the key %q; give each its own", key)
 	}
 
-	past, wasAsked := r.past.Answers[key]
-	switch {
-	case wasAsked && past.Question != now.Question: // it has changed, so it is asked again
+	switch past := r.past.Answers[key]; {
+	case r.past.Rounds == 0: // MCP lets a client answer with no state, on its own word
+		now.Answer = r.responses[key]
+	case past.Question != now.Question: // the client has not been sent it, or not in these words
 	case past.Answer != nil:
 		now.Answer = past.Answer
 	default:
@@ -158,7 +159,8 @@ func (x *exchange) suspend(err error) error {
 		State      string              `json:"requestState"`
 	}{"input_required", r.pending, seal.Key(x.svc.opts.StateKey).Seal(payload, time.Now().Add(patience), x.identity()...)})
 	if limit := x.svc.opts.MaxResult; len(result) > limit {
-		return ack.Errorf("RESULT_TOO_LARGE", "the questions and the answers so far are %d bytes and the limit is %d (mcp.max_result)", len(result), limit)
+		return ack.Errorf("RESULT_TOO_LARGE", "the questions and the answers so far are %d bytes and the limit is %d (%s)",
+			len(result), limit, x.svc.resultSetting)
 	}
 	return &questions{result}
 }
