@@ -26,11 +26,18 @@ export function resolveAddress(options: ClientOptions): Address {
   if ((scheme === "tcp" || scheme === "tls") && Number(port) < 65536) {
     const { RPCD_CA, RPCD_CERT, RPCD_KEY } = process.env;
     const files = [options.ca || RPCD_CA, options.cert || RPCD_CERT, options.key || RPCD_KEY];
-    const [ca, cert, key] = files.map((file) => (file ? readFileSync(file) : undefined));
+    const [ca, cert, key] = files.map((file) => (file ? readPem(file) : undefined));
     const secure = scheme === "tls" || files.some(Boolean);
     return { host: v6 ?? (host || "127.0.0.1"), port: Number(port), tls: secure ? { ca, cert, key } : undefined };
   }
   throw new TypeError(`bad address ${JSON.stringify(text)}: use a socket path, host:port, unix://, tcp:// or tls://`);
+}
+
+/** Node would take any other file for an empty list, and later blame the daemon's certificate. */
+function readPem(file: string): Buffer {
+  const text = readFileSync(file);
+  if (!text.includes("-----BEGIN ")) throw new TypeError(`${file} is not a PEM file in UTF-8`);
+  return text;
 }
 
 export function formatAddress(address: Address): string {

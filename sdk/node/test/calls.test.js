@@ -40,6 +40,7 @@ test("refuses bad options", () => {
     assert.throws(() => new Client({ address }), /bad address/);
   }
   assert.throws(() => new Client({ address: "localhost:1", ca: "absent.pem" }), /absent\.pem/);
+  assert.throws(() => new Client({ address: "localhost:1", ca: "/dev/null" }), /not a PEM file/);
   assert.throws(() => new Client("localhost:1"), /\{ address \}/);
 });
 

@@ -38,8 +38,8 @@ impl Tls {
             .with_root_certificates(roots);
         let config = match identity {
             Some((cert, key)) => {
-                let private =
-                    PrivateKeyDer::from_pem_file(key).map_err(|error| unusable(key, error))?;
+                let private = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
+                    .map_err(|error| unusable(key, error))?;
                 builder
                     .with_client_auth_cert(certificates(cert)?, private)
                     .map_err(|error| unusable(key, error))?
@@ -62,13 +62,22 @@ impl Tls {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let found: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
+    let found: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(path)?)
+        .collect::<Result<_, _>>()
         .map_err(|error| unusable(path, error))?;
     if found.is_empty() {
         return Err(unusable(path, "it holds no PEM certificate"));
     }
     Ok(found)
+}
+
+/// Skips the byte-order mark that some editors add.
+fn read_pem(path: &Path) -> Result<Vec<u8>> {
+    let text = std::fs::read(path).map_err(|error| unusable(path, error))?;
+    Ok(text
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&text)
+        .to_vec())
 }
 
 fn unusable(path: &Path, why: impl std::fmt::Display) -> Error {

@@ -107,7 +107,13 @@ fn verifies_tls() {
             ("RPCD_TLS_KEY", key.clone()),
         ]);
         let address = daemon.start_tcp();
-        let trusting = at(&address).token(&token).ca(&cert);
+        let saved_with_bom = daemon.home.join("ca.pem");
+        fs::write(
+            &saved_with_bom,
+            format!("\u{feff}{}", fs::read_to_string(&cert).unwrap()),
+        )
+        .unwrap();
+        let trusting = at(&address).token(&token).ca(saved_with_bom);
         assert_eq!(ping(trusting.clone()).await.unwrap(), "pong");
         let wrong_name = trusting
             .clone()
