@@ -110,6 +110,7 @@ mcp:
     #  env: [LOG_LEVEL=debug]
     #- name: tickets
     #  url: https://tickets.example.com/mcp
+    #  headers: {Authorization: Bearer TOKEN}
 
 plugins:
   # Each folder here that has a manifest.json is a plugin.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"path/filepath"
+	"strings"
 	"sync"
 	"time"
 
@@ -35,7 +36,12 @@ func (d *Daemon) startPlugins(ctx context.Context) (err error) {
 
 	// Upstreams claim their names first: a clash then fails one plugin, not the start.
 	for _, c := range d.cfg.MCP.Upstreams {
-		u, err := upstream.Mount(d.srv, upstream.Config{Name: c.Name, Command: c.Command, Env: c.Env, URL: c.URL})
+		header := http.Header{}
+		for _, pair := range c.Headers {
+			name, value, _ := strings.Cut(pair, "=")
+			header.Add(name, value)
+		}
+		u, err := upstream.Mount(d.srv, upstream.Config{Name: c.Name, Command: c.Command, Env: c.Env, URL: c.URL, Header: header})
 		if err != nil {
 			return d.cfg.Errorf("mcp.upstreams", "%w", err)
 		}

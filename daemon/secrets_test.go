@@ -17,7 +17,7 @@ mcp: {upstreams: [{name: up, env: [GIVEN=%s], command: [sh, -c, 'env >&2; echo t
 `, format, given))
 		daemon := h.start(h.command("rpcd", "serve"))
 		daemon.awaitLog("that is all")
-		log := daemon.stderr.String()
+		log := daemon.stderr.String() + h.must("plugin", "logs", "up")
 		if strings.Contains(log, "RPCD_TOKEN") || strings.Contains(log, "COPY=") {
 			t.Errorf("the child inherited a token:\n%s", log)
 		}

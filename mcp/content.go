@@ -16,10 +16,10 @@ type Content struct {
 	raw  []byte // the whole block, on one line
 }
 
-// Contents is what reading a resource gives: Blob if it is not nil, else Text.
+// ResourceContents is what reading a resource gives: Blob if it is not nil, else Text.
 // A resource's method may leave out URI and MIMEType, which are then the
 // requested URI and the resource's own type.
-type Contents struct {
+type ResourceContents struct {
 	URI      string `json:"uri,omitempty"`
 	MIMEType string `json:"mimeType,omitempty"`
 	Text     string `json:"text,omitempty"`
@@ -42,7 +42,7 @@ func Audio(mimeType string, data []byte) Content {
 }
 
 // Embed returns a block that holds the contents of a resource.
-func Embed(c Contents) Content {
+func Embed(c ResourceContents) Content {
 	return newContent(block{Type: "resource", Resource: c.wire()})
 }
 
@@ -142,7 +142,7 @@ type wireContents struct {
 	Blob     []byte  `json:"blob,omitzero"`
 }
 
-func (c Contents) wire() *wireContents {
+func (c ResourceContents) wire() *wireContents {
 	w := &wireContents{URI: c.URI, MIMEType: c.MIMEType, Blob: c.Blob}
 	if c.Blob == nil {
 		w.Text = &c.Text

@@ -43,7 +43,7 @@ func TestResources(t *testing.T) {
 		for _, r := range []mcp.Resource{
 			{URI: "a://blob", Method: giving(w, "blob", []byte{1}), MIMEType: "image/png", Name: "picture"},
 			{URI: "a://json", Method: giving(w, "json", map[string]int{"n": 1})},
-			{URI: "a://many", Method: giving(w, "many", []mcp.Contents{{Text: ""}, {URI: "a://other", MIMEType: "a/b", Blob: []byte{}}})},
+			{URI: "a://many", Method: giving(w, "many", []mcp.ResourceContents{{Text: ""}, {URI: "a://other", MIMEType: "a/b", Blob: []byte{}}})},
 			{URI: "div://{a}/{b}{?also}", Method: "calc/divide"},
 			{URI: "file:///special/{path}", Method: "calc/file"},
 		} {

@@ -23,7 +23,7 @@ import (
 // A Resource is something that a client can read by URI, by way of a method.
 //
 // The method's result type decides the contents: a string is text, a []byte is
-// a blob, [Contents] or a slice of them is sent as it is, and anything else is
+// a blob, [ResourceContents] or a slice of them is sent as it is, and anything else is
 // JSON text. A failure with the code NOT_FOUND is MCP's "resource not found".
 type Resource struct {
 	// URI is a URI, or an RFC 6570 template whose variables are params of
@@ -232,19 +232,19 @@ func (s *Service) readResource(x *exchange) ([]byte, error) {
 }
 
 // contents reads the data of the method's ACK.
-func (r *resource) contents(data []byte) (all []Contents, err error) {
+func (r *resource) contents(data []byte) (all []ResourceContents, err error) {
 	switch r.method.Types.Result {
-	case reflect.TypeFor[Contents](), reflect.TypeFor[*Contents](), reflect.TypeFor[[]Contents]():
+	case reflect.TypeFor[ResourceContents](), reflect.TypeFor[*ResourceContents](), reflect.TypeFor[[]ResourceContents]():
 		err = codec.Unmarshal(asList(data), &all)
 		return all, err
 	case reflect.TypeFor[[]byte]():
-		all = []Contents{{Blob: []byte{}}}
+		all = []ResourceContents{{Blob: []byte{}}}
 		return all, codec.Unmarshal(data, &all[0].Blob)
 	}
 	if text, ok := jsonscan.String(data); ok {
-		return []Contents{{Text: text}}, nil
+		return []ResourceContents{{Text: text}}, nil
 	}
-	return []Contents{{Text: cmp.Or(string(data), "null"), MIMEType: cmp.Or(r.mimeType, "application/json")}}, nil
+	return []ResourceContents{{Text: cmp.Or(string(data), "null"), MIMEType: cmp.Or(r.mimeType, "application/json")}}, nil
 }
 
 // mayRead returns an error unless uri is a resource that the caller may read.

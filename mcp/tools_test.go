@@ -131,7 +131,7 @@ func TestContent(t *testing.T) {
 	must(t, err)
 	w.tool("show", func(ctx context.Context) (any, error) {
 		mcp.AddContent(ctx, mcp.Text(""), mcp.Image("image/png", []byte{1}), mcp.Audio("audio/wav", []byte{2}))
-		mcp.AddContent(ctx, mcp.Embed(mcp.Contents{URI: "a://b", Blob: []byte{}}), mcp.Link("a://c", "c"), raw)
+		mcp.AddContent(ctx, mcp.Embed(mcp.ResourceContents{URI: "a://b", Blob: []byte{}}), mcp.Link("a://c", "c"), raw)
 		return 7, nil
 	})
 	got := w.legacy().callTool("calc_show", "{}").gives("7").has("result.content", `[

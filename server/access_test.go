@@ -2,6 +2,7 @@ package server_test
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -232,4 +233,23 @@ func TestAttachedWire(t *testing.T) {
 	if _, err := c.Reserve(2 << 10); err == nil {
 		t.Error("reserved more than a message may be")
 	}
+}
+
+func TestTokenInTheWrongPlaceIsNotRepeated(t *testing.T) {
+	token, err := auth.NewStore(t.TempDir()+"/tokens.json").Create("ada", []string{"*"}, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := start(t, server.Options{})
+	c := f.dial()
+	c.Send(req("", token, ""), req(1, token, ""))
+	if all := c.Next() + f.log.String(); strings.Contains(all, token) || strings.Count(all, "[token]") < 2 {
+		t.Errorf("got %s", all)
+	}
+}
+
+func TestFailedHandshakeIsLogged(t *testing.T) {
+	f := startOn(t, "tcp", server.Options{TLS: &tls.Config{}})
+	f.dial().Send(req(1, "t/echo", `["in the clear"]`))
+	linetest.Eventually(t, "it is logged", func() bool { return strings.Contains(f.log.String(), "TLS handshake failed") })
 }

@@ -81,6 +81,7 @@ func (c *Conn) Principal() (p auth.Principal, loggedIn bool) {
 
 // Context is done when the client has finished sending or is gone, or the server
 // starts to shut down, in which case its cause is [ErrServerClosed].
+// If the server closed it for a reason, the cause is that protocol error.
 // Subscriptions and watches end on it, so that the connection can close.
 func (c *Conn) Context() context.Context { return c.ctx }
 

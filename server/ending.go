@@ -54,7 +54,7 @@ func (c *Conn) end(how ending) {
 	if !first {
 		return
 	}
-	c.endInput(nil)
+	c.endInput(how.cause)
 	c.srv.leaveLobby(c)
 	switch {
 	case c.link != nil:

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"log/slog"
@@ -133,6 +134,9 @@ func (l *link) inputEnded(err error) {
 	c := l.conn
 	l.in.Close()
 	close(l.inputDone)
+	if t, ok := c.origin.Socket.(*tls.Conn); ok && !t.ConnectionState().HandshakeComplete && !errors.Is(err, io.EOF) && !c.closed.Load() {
+		c.log(slog.LevelWarn, "TLS handshake failed", "reason", clip(err.Error()))
+	}
 	l.out.Flush()
 	c.endInput(nil) // first, so that nobody picks this client for a call that would fail
 	l.endStreams()

@@ -99,9 +99,9 @@ func messageOf(err error) string {
 	return err.Error()
 }
 
-// clip bounds a caller's text where it is repeated in a message or a log.
+// clip bounds a caller's text, and takes any token out of it, where it is repeated in a message or a log.
 func clip(s string) string {
-	if len(s) <= maxNameLength {
+	if s = secret.Redact(s); len(s) <= maxNameLength {
 		return s
 	}
 	return strings.ToValidUTF8(s[:maxNameLength], "") + "…"

@@ -99,6 +99,9 @@ func (ns *Namespace) add(e *entry, h Handler) error {
 	); err != nil {
 		return fmt.Errorf("%.64q: %w", m.Name, err)
 	}
+	if kind, _ := jsonscan.String(jsonscan.Member(e.Params, "type")); kind != "" && kind != "object" {
+		return fmt.Errorf(`%.64q: the params schema must be of type "object", with a property for each param`, m.Name)
+	}
 	for _, s := range []*schema.Schema{e.params, e.result, e.input, e.output} {
 		if s != nil && len(s.Unchecked()) > 0 {
 			ns.srv.log.write(slog.LevelWarn, "a schema has patterns that cannot be checked, so its handler must", "method", clip(ns.name+"/"+m.Name), "patterns", clip(fmt.Sprint(s.Unchecked())))

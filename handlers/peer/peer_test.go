@@ -259,15 +259,16 @@ func TestProvideIsRefused(t *testing.T) {
 	bob := h.join("auth/login", `["bob=*"]`)
 	one := `[{"name":"a"}]`
 	for params, says := range map[string]string{
-		calc:                                     "another principal",
-		`["workspace",` + one + `]`:              "reserved",
-		`["tools",` + one + `]`:                  "reserved",
-		`["calc/sub",` + one + `]`:               "in use",
-		`["host/voice",` + one + `]`:             `"scope":"peer/provide:host/voice"`,
-		`["a b",` + one + `]`:                    "malformed",
-		`["x",[{"name":"a b"}]]`:                 "malformed",
-		`["x",[{"name":"a"},{"name":"a"}]]`:      "twice",
-		`["x",[{"name":"a","kind":"sideways"}]]`: "kind",
+		calc:                         "another principal",
+		`["workspace",` + one + `]`:  "reserved",
+		`["tools",` + one + `]`:      "reserved",
+		`["calc/sub",` + one + `]`:   "in use",
+		`["host/voice",` + one + `]`: `"scope":"peer/provide:host/voice"`,
+		`["a b",` + one + `]`:        "malformed",
+		`["x",[{"name":"a","params":{"type":"string"}}]]`:                "a property for each param",
+		`["x",[{"name":"a b"}]]`:                                         "malformed",
+		`["x",[{"name":"a"},{"name":"a"}]]`:                              "twice",
+		`["x",[{"name":"a","kind":"sideways"}]]`:                         "kind",
 		`["x",[{"name":"a"},{"name":"b","params":{"type":"nonsense"}}]]`: "does not compile",
 		`["x",[{"name":"a","params":{"$ref":"other.json"}}]]`:            "never loaded",
 	} {

@@ -86,6 +86,8 @@ func (u Upstream) check() error {
 		return errors.New("needs a command or a url, and not both")
 	case u.URL != "" && len(u.Env) > 0:
 		return errors.New("env is for a command, and has no effect on a url")
+	case u.URL == "" && len(u.Headers) > 0:
+		return errors.New("headers are for a url, and have no effect on a command")
 	}
 	return nil
 }

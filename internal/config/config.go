@@ -109,7 +109,8 @@ type Upstream struct {
 	Name    string   `key:"name" as:"text"`
 	Command []string `key:"command" as:"command"`
 	URL     string   `key:"url" as:"url"`
-	Env     []string `key:"env" as:"env"` // KEY=value
+	Env     []string `key:"env" as:"env"`     // KEY=value
+	Headers []string `key:"headers" as:"env"` // Name=value
 }
 
 // Plugins configures subprocess plugins. Dir need not exist.

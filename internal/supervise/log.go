@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/rpcd/rpcd/internal/secret"
 )
 
 // The streams that a Line can come from.
@@ -89,7 +91,7 @@ func (l *Log) alert(format string, a ...any) {
 
 func (l *Log) keep(stream, text string) (skipped int, pass bool) {
 	now := time.Now()
-	line := Line{now.UnixMilli(), stream, clip(text)}
+	line := Line{now.UnixMilli(), stream, clip(secret.Redact(text))}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.lines) < keptLines {

@@ -53,7 +53,7 @@ func (f *fixture) prompts() error {
 		URI string `json:"resourceUri" jsonschema:"description=URI of the resource to embed"`
 	}) ([]mcp.Message, error) {
 		return []mcp.Message{
-			mcp.User(mcp.Embed(mcp.Contents{URI: p.URI, MIMEType: "text/plain", Text: "Embedded resource content for testing."})),
+			mcp.User(mcp.Embed(mcp.ResourceContents{URI: p.URI, MIMEType: "text/plain", Text: "Embedded resource content for testing."})),
 			mcp.User(mcp.Text("Please process the embedded resource above.")),
 		}, nil
 	}, server.Doc("A resource and a question."))

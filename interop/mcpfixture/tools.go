@@ -46,13 +46,13 @@ func (f *fixture) contentTools() {
 	show("simple_text", "Return text.", mcp.Text("This is a simple text response for testing."))
 	show("image_content", "Return an image.", mcp.Image("image/png", pixel()))
 	show("audio_content", "Return audio.", mcp.Audio("audio/wav", silence()))
-	show("embedded_resource", "Return a resource.", mcp.Embed(mcp.Contents{
+	show("embedded_resource", "Return a resource.", mcp.Embed(mcp.ResourceContents{
 		URI: "test://embedded-resource", MIMEType: "text/plain", Text: "This is an embedded resource content.",
 	}))
 	show("multiple_content_types", "Return text, an image and a resource.",
 		mcp.Text("Multiple content types test:"),
 		mcp.Image("image/png", pixel()),
-		mcp.Embed(mcp.Contents{URI: "test://mixed-content-resource", MIMEType: "application/json", Text: `{"test":"data","value":123}`}))
+		mcp.Embed(mcp.ResourceContents{URI: "test://mixed-content-resource", MIMEType: "application/json", Text: `{"test":"data","value":123}`}))
 	f.tool("error_handling", "Always fail.", func(context.Context) (string, error) {
 		return "", errors.New("this tool intentionally returns an error for testing")
 	})

@@ -108,11 +108,13 @@ func running(t *testing.T, group int) (processes []string) {
 
 func TestAnotherDaemonByURL(t *testing.T) {
 	addr := harness.FreeAddr(t)
-	far := harness.Start(t, "--http", addr)
+	far := harness.New(t)
+	token := strings.TrimSpace(far.Run("token", "create", "near", "--scope", "workspace/*"))
+	far.Serve("--http", addr, "--auth")
 	harness.WriteFile(t, filepath.Join(far.Root, "a.txt"), "from afar")
 
 	near := harness.New(t)
-	near.Configure("mcp: {upstreams: [{name: far, url: 'http://" + addr + "/mcp'}]}")
+	near.Configure("mcp: {upstreams: [{name: far, url: 'http://" + addr + "/mcp', headers: {Authorization: Bearer " + token + "}}]}")
 	near.Serve()
 	read := func() string {
 		out, _ := near.Command("call", "far/workspace_read", "path=a.txt").CombinedOutput()
@@ -121,6 +123,6 @@ func TestAnotherDaemonByURL(t *testing.T) {
 	has(t, read(), "from afar")
 	far.Kill()
 	has(t, read(), "UNAVAILABLE")
-	far.Serve("--http", addr)
+	far.Serve("--http", addr, "--auth")
 	near.Await("the upstream is back", func() bool { return strings.Contains(read(), "from afar") })
 }

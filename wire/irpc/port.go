@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/quic-go/quic-go"
+	"golang.org/x/time/rate"
 )
 
 // A port presents a QUIC listener as a net.Listener, so that the server runs
@@ -33,7 +34,10 @@ func openPort(addr *net.UDPAddr, tlsConf *tls.Config, conf *quic.Config) (*port,
 	} else if err != nil {
 		return nil, err
 	}
-	p := &port{transport: &quic.Transport{Conn: socket}, users: 1}
+	// A handshake holds memory before its connection takes a slot. In a flood, a
+	// client must first prove its address, which costs us nothing to remember.
+	unproven := rate.NewLimiter(100, 200)
+	p := &port{transport: &quic.Transport{Conn: socket, VerifySourceAddress: func(net.Addr) bool { return !unproven.Allow() }}, users: 1}
 	if p.EarlyListener, err = p.transport.ListenEarly(tlsConf, conf); err != nil {
 		p.use(-1)
 		return nil, err
