@@ -62,6 +62,7 @@ func (d *Daemon) start(ctx context.Context) error {
 			return err
 		}
 	}
+	spaceOutCollections()
 	return d.startPlugins(ctx)
 }
 

@@ -199,19 +199,19 @@ func (c *Call) Dispatch(ctx context.Context, req Request) (json.RawMessage, erro
 	if err := s.checkParams(req.Params); err != nil {
 		return nil, err
 	}
-	began := s.now()
+	began, took := s.now(), time.Duration(0)
 	if e := t.conn.route([]byte(req.Method)); e != nil {
 		n.call.entry = e
 		limit := shorter(n.call.policy().timeout, req.Timeout)
 		if c.entry.role == mcpMethod {
 			t.setLimit(began, limit)
-			defer func() { t.setLimit(s.now(), c.entry.policy.timeout) }()
+			defer func() { t.setLimit(began+took, c.entry.policy.timeout) }()
 		} else if limit > 0 {
 			var cancel context.CancelFunc
 			n.Context, cancel = context.WithTimeout(ctx, limit)
 			defer cancel()
 		}
-		defer t.enter(e)()
+		defer t.inner.Store(t.enter(e))
 	}
 	buf := bufpool.Get()
 	defer buf.Free()

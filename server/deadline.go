@@ -7,28 +7,35 @@ import (
 )
 
 func (t *task) startTimer() {
-	t.mu.Lock()
+	w := t.lock()
 	defer t.mu.Unlock()
-	t.timed = true
+	w.timed = true
 	t.arm()
+}
+
+// ticking reports whether the task has a deadline that is drawing nearer. Like arm, it needs t.mu.
+func (t *task) ticking() bool {
+	w := t.waits.Load()
+	return t.deadline != 0 && (w == nil || w.pauses == 0)
 }
 
 // arm sets the timer to the deadline. It need not be stopped when the deadline
 // is lifted, since expire looks again.
 func (t *task) arm() {
-	if !t.timed || t.deadline == 0 || t.pauses > 0 || t.settled() {
+	w := t.waits.Load()
+	if w == nil || !w.timed || !t.ticking() || t.settled() {
 		return
 	}
-	if left := t.deadline - t.conn.srv.now(); t.timer == nil {
-		t.timer = time.AfterFunc(left, t.expire)
+	if left := t.deadline - t.conn.srv.now(); w.timer == nil {
+		w.timer = time.AfterFunc(left, t.expire)
 	} else {
-		t.timer.Reset(left)
+		w.timer.Reset(left)
 	}
 }
 
 func (t *task) expire() {
 	t.mu.Lock()
-	late := t.deadline != 0 && t.pauses == 0 && t.conn.srv.now() >= t.deadline
+	late := t.ticking() && t.conn.srv.now() >= t.deadline
 	e := t.running()
 	t.mu.Unlock()
 	if late {
@@ -55,25 +62,28 @@ func (t *task) setLimit(now, limit time.Duration) {
 	if limit > 0 {
 		limit += now
 	}
-	t.deadline, t.pausedAt = shorter(limit, t.ceiling), now
+	if w := t.waits.Load(); w != nil {
+		w.pausedAt = now
+	}
+	t.deadline = shorter(limit, t.ceiling)
 	t.arm()
 }
 
 func (t *task) pause() (resume func()) {
-	t.mu.Lock()
+	w := t.lock()
 	defer t.mu.Unlock()
-	if t.pauses++; t.pauses == 1 {
-		t.pausedAt = t.conn.srv.now()
+	if w.pauses++; w.pauses == 1 {
+		w.pausedAt = t.conn.srv.now()
 	}
 	return sync.OnceFunc(func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if t.pauses--; t.pauses > 0 {
+		if w.pauses--; w.pauses > 0 {
 			return
 		}
 		for _, at := range []*time.Duration{&t.deadline, &t.ceiling} {
 			if *at != 0 {
-				*at += t.conn.srv.now() - t.pausedAt
+				*at += t.conn.srv.now() - w.pausedAt
 			}
 		}
 		t.arm()
@@ -84,7 +94,7 @@ func (t *task) pause() (resume func()) {
 func (t *task) Deadline() (time.Time, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.deadline == 0 || t.pauses > 0 {
+	if !t.ticking() {
 		return time.Time{}, false
 	}
 	return t.conn.srv.started.Add(t.deadline), true

@@ -28,15 +28,17 @@ type link struct {
 	done        chan struct{} // closed when rw has been
 	cutOnce     sync.Once
 
-	inline  atomic.Pointer[task] // what the reader is running itself
-	watched atomic.Bool
-	batches atomic.Int32 // those accepted and not yet answered
+	inline     atomic.Pointer[task] // what the reader is running itself
+	watched    atomic.Bool
+	hasStreams atomic.Bool
+	batches    atomic.Int32 // those accepted and not yet answered
 
 	// These belong to the goroutine that is the reader.
-	in       *lines.Reader
-	lineLate *time.Timer // set while a line is incomplete
-	batch    *batch      // the one whose members are being started
-	recent   *stream     // the one that last got an item
+	in        *lines.Reader
+	lineLate  *time.Timer   // set while a line is incomplete
+	unflushed time.Duration // when the first inline call since the last flush began; 0 if none has
+	batch     *batch        // the one whose members are being started
+	recent    *stream       // the one that last got an item
 
 	mu      sync.Mutex         // guards what follows
 	streams map[string]*stream // by id: the client's open streams, and all calls to it
@@ -113,7 +115,7 @@ func (l *link) read() {
 // beforeRead sends the answers so far, and times a line that has begun.
 func (l *link) beforeRead(inLine bool) {
 	l.out.Flush()
-	if !inLine {
+	if l.unflushed = 0; !inLine {
 		l.stopLineTimer()
 	} else if l.lineLate == nil {
 		limit := l.conn.srv.limits.ReadTimeout

@@ -114,11 +114,11 @@ func (l *link) receiveRequest(m *jsonrpc.Message, b *batch) bool {
 		l.refuse(m.ID, b, err)
 	case !now:
 	case inLobby:
-		t.runAlone()
+		t.runAlone().start()
 	case inline:
 		return l.runInline(t)
 	default:
-		go t.runAlone()
+		t.start()
 	}
 	return true
 }

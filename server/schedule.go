@@ -111,12 +111,13 @@ func (c *Conn) awaitSlot() error {
 	}
 }
 
-// settle records that t has been answered, has returned, or both.
-func (c *Conn) settle(t *task, what uint8) {
+// settle records that t has been answered, has returned, or both. If t was the
+// barrier, it returns the next one, which the caller must run.
+func (c *Conn) settle(t *task, what uint8) (next *task) {
 	c.mu.Lock()
 	if what&answered != 0 {
 		if c.unanswered--; c.barrier == t {
-			c.advance()
+			next = c.advance()
 		}
 	}
 	gone := false
@@ -129,6 +130,7 @@ func (c *Conn) settle(t *task, what uint8) {
 	if gone {
 		c.srv.forget(c)
 	}
+	return next
 }
 
 func (c *Conn) unlink(t *task) {
@@ -151,23 +153,25 @@ func (c *Conn) lift(t *task) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.barrier != nil && (t == nil || c.barrier == t) {
-		c.advance()
+		c.advance().start()
 	}
 }
 
-// advance starts the queued tasks, up to and including the next barrier.
-func (c *Conn) advance() {
+// advance starts the queued tasks up to the next barrier, and returns that, or nil.
+func (c *Conn) advance() *task {
 	for c.barrier = nil; len(c.queue) > 0 && c.barrier == nil; {
 		t := c.queue[0]
 		c.queue[0], c.queue = nil, c.queue[1:]
 		if t.isBarrier() && t.open&answered != 0 {
 			c.barrier = t
+		} else {
+			t.start()
 		}
-		go t.runAlone()
 	}
 	if len(c.queue) == 0 {
 		c.queue = nil
 	}
+	return c.barrier
 }
 
 func (c *Conn) nextChange() <-chan struct{} {

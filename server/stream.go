@@ -92,14 +92,15 @@ func (l *link) addStream(s *stream) {
 		l.streams = map[string]*stream{}
 	}
 	l.streams[string(jsonrpc.Key(s.id))] = s
+	l.hasStreams.Store(true)
 }
 
 func (l *link) stream(id []byte) *stream {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if len(l.streams) == 0 {
+	if !l.hasStreams.Load() {
 		return nil
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	return l.streams[string(jsonrpc.Key(id))]
 }
 
@@ -112,6 +113,7 @@ func (l *link) dropStream(s *stream) {
 	if delete(l.streams, string(jsonrpc.Key(s.id))); s.task == nil {
 		l.calls--
 	}
+	l.hasStreams.Store(len(l.streams) > 0)
 	l.mu.Unlock()
 
 	s.mu.Lock()

@@ -23,33 +23,50 @@ type task struct {
 	values       context.Context
 	out          replier
 	id           []byte
-	idSpace      [16]byte
-	who          *identity // the caller as of the task's start; nil before login
+	idSpace      [12]byte
 	notification bool
-	queued       bool // it had to wait for a barrier
-	borrowed     bool // the params are still in the read buffer
-	held         int  // bytes charged to the server's budget
+	borrowed     bool      // the params are still in the read buffer
+	queued       bool      // it had to wait for a barrier
+	noticed      bool      // by the watchdog, which owns this
+	who          *identity // the caller as of the task's start; nil before login
+	held         int       // bytes charged to the server's budget
 	began        time.Duration
 
 	outcome   atomic.Pointer[outcome] // set by whoever takes on the answer
 	inner     atomic.Pointer[entry]   // the method that a Dispatch is running
 	delegated atomic.Int64            // the time spent in those
 
-	mu       sync.Mutex    // guards this group; a leaf lock
+	mu       sync.Mutex    // guards this group and what waits points to; a leaf lock
 	ceiling  time.Duration // when the caller's own timeout ends; 0 for none
 	deadline time.Duration // on the server's clock; 0 for none
-	timed    bool          // the deadline is enforced by timer
+	waits    atomic.Pointer[waits]
+	replied  atomic.Bool
+
+	// Guarded by conn.mu.
+	open       uint8 // what has yet to happen: answered, returned or both
+	prev, next *task
+}
+
+// waits is the part of a task that a quick call never needs. The end of a task
+// first records itself and then looks for this; whoever makes this then looks
+// for the end. So one of them sees the other, and a quick call takes no lock.
+type waits struct {
+	timed    bool // the deadline is enforced by timer
 	timer    *time.Timer
 	pauses   int
 	pausedAt time.Duration
 	waitable context.Context // made by the first Done
 	cancel   context.CancelFunc
 	after    []func()
-	replied  bool
+}
 
-	// Guarded by conn.mu.
-	prev, next *task
-	open       uint8 // what has yet to happen: answered, returned or both
+// lock takes t.mu and returns the task's waits.
+func (t *task) lock() *waits {
+	t.mu.Lock()
+	if t.waits.Load() == nil {
+		t.waits.Store(&waits{})
+	}
+	return t.waits.Load()
 }
 
 // A replier takes a task's answer to its caller, and then calls task.wasReplied.
@@ -88,14 +105,25 @@ func (t *task) limitTo(timeout time.Duration) {
 	}
 }
 
-// runAlone runs the task on a goroutine that nothing else waits for.
-func (t *task) runAlone() {
+// start gives the task, which may be nil, a goroutine. A run of notifications
+// shares one: each would otherwise go to the back of the scheduler's queue.
+func (t *task) start() {
+	if t != nil {
+		go func() {
+			for next := t; next != nil; {
+				next = next.runAlone()
+			}
+		}()
+	}
+}
+
+// runAlone is run for a task that is not inline.
+func (t *task) runAlone() (next *task) {
 	if l := t.conn.link; l != nil && !t.notification {
 		_ = l.out.Wait(t, 0) // no more answers are produced for a peer that reads none
 	}
 	if t.settled() {
-		t.conn.settle(t, returned)
-		return
+		return t.conn.settle(t, returned)
 	}
 	e := t.call.entry
 	if t.queued || e == nil { // what it waited for may have changed the methods
@@ -106,10 +134,11 @@ func (t *task) runAlone() {
 	t.begin(t.conn.srv.now())
 	t.mu.Unlock()
 	t.startTimer()
-	t.run()
+	return t.run()
 }
 
-func (t *task) run() {
+// run runs the task and answers it. It returns the barrier that was waiting for it, for the caller to run.
+func (t *task) run() (next *task) {
 	buf := bufpool.Get()
 	err := errGoexit
 	defer func() { // deferred for the sake of runtime.Goexit
@@ -120,11 +149,14 @@ func (t *task) run() {
 			done |= answered
 		}
 		buf.Free()
-		t.conn.settle(t, done)
+		if next = t.conn.settle(t, done); err == errGoexit { //nolint:errorlint // this very value
+			next.start()
+		}
 	}()
 	if _, err = t.call.run(buf, t.began); err != nil {
 		t.expire() // a handler may see its deadline pass before the timer does
 	}
+	return nil
 }
 
 var errGoexit error = rpcerr.Internal.New("the handler ended its goroutine without returning")
@@ -137,7 +169,7 @@ func (t *task) abort(a *outcome) {
 	t.release()
 	answer := func() {
 		t.out.reply(t, nil, a.answer)
-		t.conn.settle(t, answered)
+		t.conn.settle(t, answered).start()
 	}
 	if _, mayBlock := t.out.(*wireReplier); mayBlock {
 		go answer()
@@ -156,8 +188,11 @@ func errTimeout(method string) error {
 
 // release stops the timer and wakes whoever waits on the context.
 func (t *task) release() {
-	t.mu.Lock()
-	timer, cancel := t.timer, t.cancel
+	if t.waits.Load() == nil {
+		return
+	}
+	w := t.lock()
+	timer, cancel := w.timer, w.cancel
 	t.mu.Unlock()
 	if timer != nil {
 		timer.Stop()
@@ -168,10 +203,10 @@ func (t *task) release() {
 }
 
 func (t *task) afterReply(fn func()) {
-	t.mu.Lock()
-	late := t.replied
+	w := t.lock()
+	late := t.replied.Load()
 	if !late {
-		t.after = append(t.after, fn)
+		w.after = append(w.after, fn)
 	}
 	t.mu.Unlock()
 	if late {
@@ -180,9 +215,12 @@ func (t *task) afterReply(fn func()) {
 }
 
 func (t *task) wasReplied() {
-	t.mu.Lock()
-	after := t.after
-	t.after, t.replied = nil, true
+	if t.replied.Store(true); t.waits.Load() == nil {
+		return
+	}
+	w := t.lock()
+	after := w.after
+	w.after = nil
 	t.mu.Unlock()
 	for _, fn := range after {
 		t.runGuarded(fn)
@@ -205,14 +243,14 @@ func (t *task) Done() <-chan struct{} { return t.waiter().Done() }
 func (t *task) AfterFunc(fn func()) (stop func() bool) { return context.AfterFunc(t.waiter(), fn) }
 
 func (t *task) waiter() context.Context {
-	t.mu.Lock()
+	w := t.lock()
 	defer t.mu.Unlock()
-	if t.waitable == nil {
-		if t.waitable, t.cancel = context.WithCancel(context.Background()); t.settled() {
-			t.cancel()
+	if w.waitable == nil {
+		if w.waitable, w.cancel = context.WithCancel(context.Background()); t.settled() {
+			w.cancel()
 		}
 	}
-	return t.waitable
+	return w.waitable
 }
 
 // Err implements [context.Context].

@@ -82,7 +82,7 @@ func (c *Conn) Start(ctx context.Context, req Request, reply func(data json.RawM
 		t.afterReply(func() { stop() })
 	}
 	if now {
-		go t.runAlone()
+		t.start()
 	}
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -23,8 +24,12 @@ type echo struct {
 func (e echo) against(peers []string) func(*proc.Lab) error {
 	return func(lab *proc.Lab) error {
 		names := []string{"rpcd"}
-		if *profile == "" {
-			names = append(names, peers...)
+		for _, peer := range peers {
+			if chosen, err := regexp.MatchString(*rivals, peer); err != nil {
+				return err
+			} else if chosen && *profile == "" {
+				names = append(names, peer)
+			}
 		}
 		servers, rates := map[string]*proc.Server{}, map[string][]float64{}
 		for _, name := range names {

@@ -1,6 +1,6 @@
 // Command speed measures rpcd beside its peers.
 //
-//	cd bench && go run ./speed [-rounds N] [-time D] [-only REGEXP] [-profile FILE]
+//	cd bench && go run ./speed [-rounds N] [-time D] [-only REGEXP] [-peers REGEXP] [-profile FILE]
 //
 // Each server is a process of its own on a Unix socket. They take turns under
 // one load generator, which checks every reply. Figures are medians of the rounds.
@@ -25,6 +25,7 @@ var (
 	rounds  = flag.Int("rounds", 7, "turns that each server gets")
 	span    = flag.Duration("time", time.Second, "the length of a turn")
 	only    = flag.String("only", "", "run only the work whose name matches")
+	rivals  = flag.String("peers", "", "run only the peers whose name matches")
 	profile = flag.String("profile", "", "write rpcd's CPU profile to this file, and run no peers")
 )
 

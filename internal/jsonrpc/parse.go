@@ -64,6 +64,13 @@ const splitDepth = 512
 // Parse reads one message into m. With an error, m has what could still be
 // read: the id to answer, if there is one, and whether it is a response.
 func Parse(line []byte, maxDepth int, m *Message) *jsonrpc2.Error {
+	if parseUsual(line, maxDepth, m) {
+		return nil
+	}
+	return parseAny(line, maxDepth, m)
+}
+
+func parseAny(line []byte, maxDepth int, m *Message) *jsonrpc2.Error {
 	var e envelope
 	err := jsonscan.Walk(line, maxDepth, e.member)
 	if err != nil && err.Fault.Structural() {

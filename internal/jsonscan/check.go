@@ -56,6 +56,16 @@ func Walk(data []byte, maxDepth int, visit func(name, value []byte)) *Error {
 	return s.err
 }
 
+// ValueEnd checks the value that starts data as [Check] does, and returns its
+// length, or 0 if it has any fault.
+func ValueEnd(data []byte, maxDepth int) int {
+	s := scanner{data: data, maxDepth: maxDepth}
+	if end := s.value(0, 0, nil); s.err == nil {
+		return end
+	}
+	return 0
+}
+
 // A scanner's methods take the offset at which a token starts and return the
 // offset after it, or stop after a structural fault.
 type scanner struct {
@@ -270,12 +280,17 @@ func (s *nameSet) add(name []byte) bool {
 
 func (s *scanner) text(i int) (end int, escaped bool) {
 	for i++; ; {
-		i += plainPrefix(s.data[i:])
+		n, done := shortPrefix(s.data[i:])
+		if i += n; !done {
+			i += plainPrefix(s.data[i:])
+		}
 		switch c := s.at(i); {
 		case c == '"':
 			return i + 1, escaped
+		case c == '\\' && shortEscapes[s.at(i+1)] != 0:
+			i, escaped = i+2, true
 		case c == '\\':
-			if i, escaped = s.escape(i), true; i == stop {
+			if i, escaped = s.longEscape(i), true; i == stop {
 				return stop, false
 			}
 		case c < ' ':
@@ -293,12 +308,9 @@ func (s *scanner) text(i int) (end int, escaped bool) {
 	}
 }
 
-func (s *scanner) escape(i int) int {
-	if c := s.at(i + 1); c != 'u' {
-		if shortEscapes[c] == 0 {
-			return s.unexpected(i+1, "an escape letter")
-		}
-		return i + 2
+func (s *scanner) longEscape(i int) int {
+	if s.at(i+1) != 'u' {
+		return s.unexpected(i+1, "an escape letter")
 	}
 	r, size := codePoint(s.data[i:])
 	if size == 0 {

@@ -15,13 +15,24 @@ var shortEscapes = [256]byte{'"': '"', '\\': '\\', '/': '/', 'b': '\b', 'f': '\f
 // breaksLine reports whether some readers end a line at r, though JSON allows it in a string.
 func breaksLine(r rune) bool { return r == '\u2028' || r == '\u2029' }
 
+const ones, highs = 0x0101010101010101, 0x8080808080808080
+
 // special sets the high bit of the first byte in w that is a quote, a
 // backslash, a control character or not ASCII. Later bytes may be set wrongly.
 func special(w uint64) uint64 {
-	const ones, highs = 0x0101010101010101, 0x8080808080808080
 	// Flipping bit 1 moves the quote next to the control characters, so one
 	// subtraction finds both.
 	return (w | ((w ^ ones*0x02) - ones*0x21) | ((w ^ ones*'\\') - ones)) & highs
+}
+
+// shortPrefix is the first step of plainPrefix, small enough to be inlined. It
+// is all that most names need, and the text between two escapes.
+func shortPrefix(b []byte) (n int, done bool) {
+	if len(b) >= 8 {
+		n = bits.TrailingZeros64(special(binary.LittleEndian.Uint64(b))) / 8
+		done = n < 8
+	}
+	return n, done
 }
 
 // plainPrefix counts the leading bytes of b that stand for themselves in a
@@ -33,7 +44,7 @@ func plainPrefix(b []byte) int {
 			return len(b) - len(rest) + bits.TrailingZeros64(m)/8
 		}
 		rest = rest[8:]
-		for len(rest) >= 32 && special(le.Uint64(rest))|special(le.Uint64(rest[8:]))|
+		for len(b)-len(rest) >= 32 && len(rest) >= 32 && special(le.Uint64(rest))|special(le.Uint64(rest[8:]))|
 			special(le.Uint64(rest[16:]))|special(le.Uint64(rest[24:])) == 0 {
 			rest = rest[32:]
 		}
@@ -78,18 +89,26 @@ func codeUnit(b []byte) (r rune, ok bool) {
 
 // unescape appends the text that body, a string without its quotes, stands for.
 func unescape(dst, body []byte) []byte {
-	for {
-		i := bytes.IndexByte(body, '\\')
-		if i < 0 || i == len(body)-1 {
-			return append(dst, body...)
+	for len(body) > 0 {
+		// Text is copied a word at a time, and cut back to the first escape.
+		if len(body) >= 8 {
+			w := binary.LittleEndian.Uint64(body)
+			x := w ^ ones*'\\'
+			n := bits.TrailingZeros64((x-ones)&^x&highs) / 8
+			if dst, body = binary.LittleEndian.AppendUint64(dst, w)[:len(dst)+n], body[n:]; n == 8 {
+				continue
+			}
 		}
-		dst, body = append(dst, body[:i]...), body[i:]
-		if r, size := codePoint(body); size > 0 {
-			dst, body = utf8.AppendRune(dst, r), body[size:]
-		} else {
+		if body[0] != '\\' || len(body) == 1 {
+			dst, body = append(dst, body[0]), body[1:]
+		} else if body[1] != 'u' {
 			dst, body = append(dst, shortEscapes[body[1]]), body[2:]
+		} else {
+			r, size := codePoint(body)
+			dst, body = utf8.AppendRune(dst, r), body[max(size, 2):]
 		}
 	}
+	return dst
 }
 
 // Text returns the text of the JSON string raw, or false if raw is another kind
@@ -108,6 +127,9 @@ func Text(raw []byte) ([]byte, bool) {
 // String is like [Text] but returns a copy.
 func String(raw []byte) (string, bool) {
 	text, ok := Text(raw)
+	if len(text) < len(raw)-2 { // it had escapes, so it is a copy already
+		return unsafe.String(unsafe.SliceData(text), len(text)), ok
+	}
 	return string(text), ok
 }
 
@@ -121,36 +143,45 @@ func AppendString(dst []byte, s string) []byte {
 func AppendText(dst, text []byte) []byte {
 	const hex = "0123456789abcdef"
 	dst = append(dst, '"')
-	start := 0
-	for i := plainPrefix(text); i < len(text); i += plainPrefix(text[i:]) {
-		r, size := utf8.DecodeRune(text[i:])
-		if size > 1 && !breaksLine(r) {
-			i += size
+	for {
+		n, done := shortPrefix(text)
+		if done {
+			dst = append(dst, text[:8]...)[:len(dst)+n] // a copy of fixed size needs no call
+		} else {
+			n += plainPrefix(text[n:])
+			dst = append(dst, text[:n]...)
+		}
+		if text = text[n:]; len(text) == 0 {
+			return append(dst, '"')
+		}
+		if letter := escapeLetters[text[0]]; letter != 0 {
+			dst, text = append(dst, '\\', letter), text[1:]
 			continue
 		}
-		dst = append(dst, text[start:i]...)
-		switch r {
-		case '"', '\\':
-			dst = append(dst, '\\', byte(r))
-		case '\b':
-			dst = append(dst, '\\', 'b')
-		case '\f':
-			dst = append(dst, '\\', 'f')
-		case '\n':
-			dst = append(dst, '\\', 'n')
-		case '\r':
-			dst = append(dst, '\\', 'r')
-		case '\t':
-			dst = append(dst, '\\', 't')
-		case utf8.RuneError:
+		if n = widePrefix(text); n > 0 {
+			dst, text = append(dst, text[:n]...), text[n:]
+			continue
+		}
+		r, size := utf8.DecodeRune(text)
+		if text = text[size:]; r == utf8.RuneError {
 			dst = utf8.AppendRune(dst, r)
-		default:
+		} else {
 			dst = append(dst, '\\', 'u', hex[r>>12], hex[r>>8&15], hex[r>>4&15], hex[r&15])
 		}
-		i += size
-		start = i
 	}
-	return append(append(dst, text[start:]...), '"')
+}
+
+var escapeLetters = [256]byte{'"': '"', '\\': '\\', '\b': 'b', '\f': 'f', '\n': 'n', '\r': 'r', '\t': 't'}
+
+// widePrefix counts the leading bytes of b that stand for themselves in a JSON string and are not ASCII.
+func widePrefix(b []byte) (n int) {
+	for {
+		r, size := utf8.DecodeRune(b[n:])
+		if size < 2 || breaksLine(r) {
+			return n
+		}
+		n += size
+	}
 }
 
 // rawDepth bounds the recursion on JSON that a program supplied for output.

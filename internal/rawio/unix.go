@@ -15,7 +15,7 @@ const supported = true
 
 // Read reads into a non-empty b.
 func Read(fd uintptr, b []byte) (int, error) {
-	n, err := attempt("read", read, fd, b)
+	n, err := attempt("read", syscall.Read, fd, b)
 	if n == 0 && err == nil {
 		err = io.EOF
 	}
@@ -23,8 +23,10 @@ func Read(fd uintptr, b []byte) (int, error) {
 }
 
 // Write writes as much of a non-empty b as the socket takes now.
-func Write(fd uintptr, b []byte) (int, error) { return attempt("write", write, fd, b) }
+func Write(fd uintptr, b []byte) (int, error) { return attempt("write", syscall.Write, fd, b) }
 
+// attempt does not use raw system calls, though none of these blocks: an
+// ordinary one is what wakes the runtime's monitor, which preempts busy handlers.
 func attempt(name string, call func(int, []byte) (int, error), fd uintptr, b []byte) (int, error) {
 	for {
 		switch n, err := call(int(fd), b); err { //nolint:errorlint // a bare errno

@@ -76,7 +76,8 @@ func (f *flat) set(v reflect.Value, i int, raw []byte) bool {
 	}
 	switch field := v.FieldByIndex(f.index[i]); {
 	case kind == kindString && field.Kind() == reflect.String && checkString(n, raw) == nil:
-		field.SetString(string(unquote(raw)))
+		text, _ := jsonscan.String(raw)
+		field.SetString(text)
 	case kind == kindBoolean && field.Kind() == reflect.Bool:
 		field.SetBool(raw[0] == 't')
 	default:

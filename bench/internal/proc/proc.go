@@ -51,10 +51,10 @@ func (l *Lab) build(module, pkg string) error {
 // Close removes the folder.
 func (l *Lab) Close() { _ = os.RemoveAll(l.Dir) }
 
-// Command prepares a built program, whose home is the lab.
+// Command prepares a built program, whose home is the lab. It inherits only GOGC.
 func (l *Lab) Command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(l.Dir, program), args...)
-	cmd.Dir, cmd.Env = l.Dir, []string{"HOME=" + l.Dir, "XDG_RUNTIME_DIR=" + l.Dir}
+	cmd.Dir, cmd.Env = l.Dir, []string{"HOME=" + l.Dir, "XDG_RUNTIME_DIR=" + l.Dir, "GOGC=" + os.Getenv("GOGC")}
 	return cmd
 }
 
