@@ -55,6 +55,9 @@ func (p Principal) Allows(method string) bool {
 // but "*" is not within "build.*".
 func (p Principal) AllowsArg(method, arg string) bool {
 	for _, scope := range p.Scopes {
+		if scope == "*" { // the owner's, on every call
+			return true
+		}
 		methods, args, narrowed := strings.Cut(scope, ":")
 		if pattern.Match(methods, method) && (!narrowed || pattern.Match(args, arg)) {
 			return true

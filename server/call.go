@@ -66,6 +66,7 @@ type Call struct {
 	ctx     context.Context
 	traffic *traffic // nil for a call that only has a result
 	lenient bool
+	private bool // no middleware stands around its typed handler
 }
 
 // traffic is how a call's items and progress travel.

@@ -72,22 +72,33 @@ func typed[P, R any](kind Kind, fn func(context.Context, *Call, P) (R, error)) (
 		return e, err
 	}
 	nothing := e.Types.Result == reflect.TypeFor[struct{}]()
+	raw := e.Types.Result == reflect.TypeFor[json.RawMessage]() || e.Types.Result.Kind() == reflect.Interface
 	if nothing {
 		e.Result = json.RawMessage(`{"type":"null"}`)
 	}
 	e.handler = func(ctx context.Context, call *Call) (any, error) {
-		var p P
-		if err := call.validate(func(raw []byte) error {
-			p = *new(P)
-			return params.Decode(raw, &p)
-		}); err != nil {
+		var v struct { // one allocation for both
+			params P
+			result R
+		}
+		decode := params.Decode
+		if call.private {
+			decode = params.DecodeScanned
+		}
+		err := call.validate(func(raw []byte) error {
+			v.params = *new(P)
+			return decode(raw, &v.params)
+		})
+		if err != nil {
 			return nil, err
 		}
-		result, err := fn(ctx, call, p)
-		if err != nil || nothing {
+		switch v.result, err = fn(ctx, call, v.params); {
+		case err != nil || nothing:
 			return nil, err
+		case call.private && !raw:
+			return &v.result, nil
 		}
-		return result, nil
+		return v.result, nil
 	}
 	return e, nil
 }
@@ -130,7 +141,7 @@ func receiver[I any](call *Call, items *schema.Schema) iter.Seq2[I, error] {
 				return
 			}
 			if err == nil {
-				err = schema.Invalid("item", items.Decode(raw, &item))
+				err = schema.Invalid("item", items.DecodeScanned(raw, &item))
 			}
 			if !yield(item, err) || err != nil {
 				return

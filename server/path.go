@@ -35,7 +35,9 @@ func (c *Call) run(buf *bufpool.Buffer, began time.Duration) (took time.Duration
 	if err := c.check(); err != nil {
 		return 0, err
 	}
-	result, err := c.entry.chain.Load().handler(c.ctx, c)
+	chain := c.entry.chain.Load()
+	c.private = chain.private
+	result, err := chain.handler(c.ctx, c)
 	if err != nil {
 		return 0, classify(err) // here, since an error's methods may panic too
 	}
@@ -100,7 +102,7 @@ func (c *Call) validate(check func(params []byte) error) error {
 			err = check(converted)
 		}
 	}
-	if c.entry.Types.Params != nil && c.entry.chain.Load().private {
+	if c.private {
 		c.Params = nil // they may be in the read buffer, which the handler must not keep
 	}
 	return schema.Invalid("params", err)

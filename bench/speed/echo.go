@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rpcd/rpcd/ack"
 	"github.com/rpcd/rpcd/bench/internal/proc"
 	"github.com/rpcd/rpcd/bench/internal/wire"
 	"github.com/rpcd/rpcd/internal/jsonscan"
@@ -69,6 +70,7 @@ func (e echo) against(peers []string) func(*proc.Lab) error {
 
 func (e echo) turn(server, socket string, length time.Duration) (rate float64, err error) {
 	conns := make([]*wire.Conn, e.conns)
+	requests, replies := make([]*form, e.conns), make([]*form, e.conns)
 	for i := range conns {
 		if conns[i], err = wire.Dial(socket, max(64<<10, 4*e.size), patience); err != nil {
 			return 0, err
@@ -79,13 +81,16 @@ func (e echo) turn(server, socket string, length time.Duration) (rate float64, e
 				return 0, err
 			}
 		}
+		if requests[i], replies[i], err = e.rehearse(server, conns[i]); err != nil {
+			return 0, err
+		}
 	}
 	var calls atomic.Int64
 	var stop atomic.Bool
 	began := time.Now()
 	defer time.AfterFunc(length, func() { stop.Store(true) }).Stop()
 	err = wire.Together(len(conns), func(i int) error {
-		n, err := e.script(server).drive(conns[i], e.inFlight, &stop)
+		n, err := e.drive(conns[i], requests[i], replies[i], &stop)
 		calls.Add(int64(n))
 		return err
 	})
@@ -104,46 +109,80 @@ func initialize(c *wire.Conn) error {
 	return c.Send(wire.Request("", "notifications/initialized", "{}"))
 }
 
-// A script is what one server is sent and must answer. Each text starts with
-// its call's id, so that no reply can pass for another.
-type script struct {
-	beforeText, afterText string
-	filler                []byte // the rest of the text, as JSON, with its closing quote
-	floor, mcp            bool
+// A form is a message in which only a call's id varies. All ids have the same
+// length, and each call's text starts with its id, so that no reply can pass
+// for another. Filling one in costs little, or the load generator would be
+// the bottleneck.
+type form struct {
+	text  []byte
+	holes []int
 }
 
-const firstID = 100_000_000 // so that all ids have the same length
+const (
+	firstID  = 100_000_000
+	idLength = len("100000000")
+)
 
-func (e echo) script(server string) *script {
-	text := "The quick brown fox jumps over the lazy dog. "
+func newForm(text []byte, id string) *form {
+	f := &form{text: bytes.Clone(text)}
+	for at := 0; bytes.Contains(text[at:], []byte(id)); at += idLength {
+		at += bytes.Index(text[at:], []byte(id))
+		f.holes = append(f.holes, at)
+	}
+	return f
+}
+
+func (f *form) with(id []byte) []byte {
+	for _, at := range f.holes {
+		copy(f.text[at:], id)
+	}
+	return f.text
+}
+
+// rehearse makes one call and checks its reply in full. Every later reply must
+// be the same to the byte, but for its id.
+func (e echo) rehearse(server string, c *wire.Conn) (request, reply *form, err error) {
+	id, filler := "999999999", "The quick brown fox jumps over the lazy dog. "
 	if e.code {
-		text = "\tif err := save(name); err != nil {\n\t\treturn fmt.Errorf(\"cannot save %s: %w\", name, err)\n\t}\n"
+		filler = "\tif err := save(name); err != nil {\n\t\treturn fmt.Errorf(\"cannot save %s: %w\", name, err)\n\t}\n"
 	}
-	size := e.size - len(strconv.Itoa(firstID))
-	s := &script{filler: jsonscan.AppendString(nil, strings.Repeat(text, size/len(text)+1)[:size])[1:], floor: server == "floor", mcp: e.mcp}
-	switch {
-	case e.mcp:
-		s.beforeText, s.afterText = `,"method":"tools/call","params":{"name":"system_echo","arguments":{"text":"`, "}}}\n"
-	case server == "geth":
-		s.beforeText, s.afterText = `,"method":"system_echo","params":[{"text":"`, "}]}\n"
-	default:
-		s.beforeText, s.afterText = `,"method":"system/echo","params":{"text":"`, "}}\n"
+	text := (id + strings.Repeat(filler, e.size/len(filler)+1))[:e.size]
+	params := `{"text":` + string(jsonscan.AppendString(nil, text)) + "}"
+	sent := wire.Request(id, "system/echo", params)
+	if e.mcp {
+		sent = wire.Request(id, "tools/call", `{"name":"system_echo","arguments":`+params+"}")
+	} else if server == "geth" {
+		sent = wire.Request(id, "system_echo", "["+params+"]")
 	}
-	return s
+	if err := c.Send(sent); err != nil {
+		return nil, nil, err
+	}
+	line, err := c.Line()
+	if err != nil {
+		return nil, nil, err
+	}
+	result := jsonscan.Member(line, "result")
+	if e.mcp {
+		result = jsonscan.Member(result, "structuredContent")
+	}
+	data, err := ack.Parse(result)
+	if server == "floor" {
+		data, err = jsonscan.Member(line, "params"), nil
+	}
+	if got, _ := jsonscan.String(jsonscan.Member(data, "text")); err != nil || got != text || string(jsonscan.Member(line, "id")) != id {
+		return nil, nil, fmt.Errorf("a wrong reply: %.300s", line)
+	}
+	return newForm([]byte(sent), id), newForm(line, id), nil
 }
 
-// drive keeps inFlight calls going until stop, and returns how many were answered.
-func (s *script) drive(c *wire.Conn, inFlight int, stop *atomic.Bool) (int, error) {
-	var out []byte
+// drive keeps calls in flight until stop, and returns how many were answered.
+func (e echo) drive(c *wire.Conn, request, reply *form, stop *atomic.Bool) (int, error) {
+	var out, id []byte
 	var answered []bool // by id
-	done := 0
-	for {
-		for out = out[:0]; len(answered)-done < inFlight && !stop.Load(); answered = append(answered, false) {
-			out = append(out, `{"jsonrpc":"2.0","id":`...)
-			at := len(out)
-			out = strconv.AppendInt(out, int64(firstID+len(answered)), 10)
-			id := out[at:]
-			out = append(append(append(append(out, s.beforeText...), id...), s.filler...), s.afterText...)
+	for done := 0; ; {
+		for out = out[:0]; len(answered)-done < e.inFlight && !stop.Load(); answered = append(answered, false) {
+			id = strconv.AppendInt(id[:0], int64(firstID+len(answered)), 10)
+			out = append(out, request.with(id)...)
 		}
 		if done == len(answered) {
 			return done, nil
@@ -158,35 +197,17 @@ func (s *script) drive(c *wire.Conn, inFlight int, stop *atomic.Bool) (int, erro
 			if err != nil {
 				return done, err
 			}
-			n := s.check(line) - firstID
-			if n < 0 || n >= len(answered) || answered[n] {
+			n := int64(-1)
+			if len(line) == len(reply.text) {
+				if claimed := line[reply.holes[0]:][:idLength]; bytes.Equal(line, reply.with(claimed)) {
+					n, _ = jsonscan.Count(claimed)
+				}
+			}
+			if n -= firstID; n < 0 || n >= int64(len(answered)) || answered[n] {
 				return done, fmt.Errorf("a wrong reply: %.300s", line)
 			}
 			answered[n] = true
 			done++
 		}
 	}
-}
-
-// check returns the id of a reply that is right, and 0 otherwise. It looks for
-// the expected bytes instead of parsing the text, or it would be the bottleneck.
-func (s *script) check(line []byte) int {
-	const mark = `{"text":"`
-	at := bytes.Index(line, []byte(mark)) + len(mark)
-	end := at + len("100000000")
-	if at < len(mark) || end > len(line) || !bytes.HasPrefix(line[end:], s.filler) {
-		return 0
-	}
-	claimed, _ := jsonscan.Count(line[at:end])
-	// With the text cut out, the rest is short.
-	rest := append(append(line[:at], '"'), line[end+len(s.filler):]...)
-	id, _ := jsonscan.Count(jsonscan.Member(rest, "id"))
-	verdict := jsonscan.Member(rest, "result")
-	if s.mcp {
-		verdict = jsonscan.Member(verdict, "structuredContent")
-	}
-	if id != claimed || !s.floor && string(verdict) != `{"success":true,"data":{"text":""}}` && string(verdict) != `{"data":{"text":""},"success":true}` {
-		return 0
-	}
-	return int(id)
 }

@@ -78,11 +78,15 @@ func nextMember(b []byte, i int) (name, value []byte, next int) {
 	if i = skipSpace(b, i); i == len(b) || b[i] != '"' {
 		return nil, nil, stop
 	}
-	end := skipString(b, i)
-	if end == stop {
+	n, done := shortPrefix(b[i+1:])
+	end := i + n + 2
+	if done && b[end-1] == '"' {
+		name = b[i+1 : end-1]
+	} else if end = skipString(b, i); end != stop {
+		name, _ = Text(b[i:end])
+	} else {
 		return nil, nil, stop
 	}
-	name, _ = Text(b[i:end])
 	if i = skipSpace(b, end); i == len(b) || b[i] != ':' {
 		return nil, nil, stop
 	}

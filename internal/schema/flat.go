@@ -44,7 +44,7 @@ func isPlainScalar(t reflect.Type) bool {
 
 // decode reports whether it has decoded data. If not, it may have set some
 // fields, each to what a full decode would set it to.
-func (f *flat) decode(data []byte, dst any) bool {
+func (f *flat) decode(data []byte, dst any, scanned bool) bool {
 	pointer := reflect.ValueOf(dst)
 	if reflect.TypeOf(dst) != f.pointer || pointer.IsNil() || len(data) == 0 || data[0] != '{' {
 		return false
@@ -52,13 +52,20 @@ func (f *flat) decode(data []byte, dst any) bool {
 	v := pointer.Elem()
 	var seen uint64
 	ok, count := true, 0
-	broken := jsonscan.Walk(data, maxSteps, func(name, value []byte) {
+	member := func(name, value []byte) {
 		i, known := f.root.lookup(name, count)
 		ok = ok && known && f.set(v, i, value)
 		seen |= 1 << i
 		count++
-	})
-	if broken != nil || !ok {
+	}
+	if scanned {
+		for name, value := range jsonscan.Members(data) {
+			member(name, value)
+		}
+	} else if jsonscan.Walk(data, maxSteps, member) != nil {
+		return false
+	}
+	if !ok {
 		return false
 	}
 	for i := range f.root.properties {

@@ -230,7 +230,12 @@ func TestShortcutAgreesWithFullDecode(t *testing.T) {
 		})
 		head := pick(t, `{"id":1,"name":"\n","small":-128}`, `{"name":"","small":0,"id":-5}`, `{"id":1,"name":""}`, `{"id":1}`, `{"id":1,"name":"","id":1}`)
 		data := append(parseObject([]byte(head)), parseObject([]byte(rest))...).encode()
-		if quick.flat.decode(data, new(scalars)) {
+		var checked, scanned scalars
+		took := quick.flat.decode(data, &checked, false)
+		if jsonscan.Check(data, 100) == nil && (quick.flat.decode(data, &scanned, true) != took || !reflect.DeepEqual(checked, scanned)) {
+			t.Fatalf("%s is %+v, but %+v if it is known to be JSON", data, checked, scanned)
+		}
+		if took {
 			taken++
 		}
 		var got, want scalars

@@ -176,8 +176,13 @@ func (s *Schema) Object(params []byte) ([]byte, error) {
 // Decode validates data, applies defaults and decodes the outcome into dst, a
 // pointer to the type that the schema was made for. It keeps no reference to
 // data. Its errors are of type *Error.
-func (s *Schema) Decode(data []byte, dst any) error {
-	if s.flat != nil && s.flat.decode(data, dst) {
+func (s *Schema) Decode(data []byte, dst any) error { return s.decode(data, dst, false) }
+
+// DecodeScanned is [Schema.Decode] for data that has passed [jsonscan.Check], which it need not repeat.
+func (s *Schema) DecodeScanned(data []byte, dst any) error { return s.decode(data, dst, true) }
+
+func (s *Schema) decode(data []byte, dst any, scanned bool) error {
+	if s.flat != nil && s.flat.decode(data, dst, scanned) {
 		return nil
 	}
 	w := newWalker(data)
