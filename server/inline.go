@@ -29,7 +29,7 @@ const (
 	quickByte      = 4 * time.Nanosecond // decoding a large message is no sign of waiting
 	watchdogTick   = time.Millisecond
 	watchdogLinger = 2                     // idle ticks before it exits
-	flushAfter     = 250 * time.Microsecond // a long run of quick calls must not sit on its answers
+	flushAfter     = 50 * time.Microsecond // the client can work on early answers while the rest are made
 )
 
 // pace is what has been learnt of a method's speed.

@@ -22,8 +22,8 @@ import (
 )
 
 var (
-	rounds  = flag.Int("rounds", 7, "turns that each server gets")
-	span    = flag.Duration("time", time.Second, "the length of a turn")
+	rounds  = flag.Int("rounds", 31, "turns that each server gets")
+	span    = flag.Duration("time", 200*time.Millisecond, "the length of a turn")
 	only    = flag.String("only", "", "run only the work whose name matches")
 	rivals  = flag.String("peers", "", "run only the peers whose name matches")
 	profile = flag.String("profile", "", "write rpcd's CPU profile to this file, and run no peers")
