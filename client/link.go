@@ -221,19 +221,7 @@ func (l *link) control(method, params []byte) bool {
 	if len(method) == 0 || method[0] != '$' {
 		return false
 	}
-	var id, seq, data, n []byte
-	for name, value := range jsonscan.Members(params) {
-		switch string(name) {
-		case "id":
-			id = value
-		case "seq":
-			seq = value
-		case "data":
-			data = value
-		case "n":
-			n = value
-		}
-	}
+	id, seq, data := jsonrpc.Item(params)
 	f := l.flow(id)
 	if f == nil { // its call has just ended
 		return true
@@ -244,7 +232,7 @@ func (l *link) control(method, params []byte) bool {
 	case "$/end":
 		f.endInput()
 	case "$/credit":
-		f.addCredit(n)
+		f.addCredit(jsonscan.Member(params, "n"))
 	case "$/progress":
 		f.noteProgress(params)
 	case "$/cancelRequest":

@@ -14,17 +14,7 @@ import (
 // are ignored for an unknown id, since they may cross the call's answer.
 
 func (l *link) receiveItem(params []byte) {
-	var id, seq, data []byte
-	for name, value := range jsonscan.Members(params) {
-		switch string(name) {
-		case "id":
-			id = value
-		case "seq":
-			seq = value
-		case "data":
-			data = value
-		}
-	}
+	id, seq, data := jsonrpc.Item(params)
 	s := l.recent
 	if s == nil || s.closed.Load() || !bytes.Equal(s.id, id) {
 		s = l.stream(id)

@@ -83,7 +83,7 @@ func (m *methods) subscribe(ctx context.Context, p subscribeParams) (subscriptio
 	}
 	sub, err := m.bus.subscribe(p.Topic, Options{p.Queue, p.Overflow}, call.Principal().Name)
 	if err != nil {
-		return subscriptionID{}, invalid("topic", err)
+		return subscriptionID{}, rpcerr.BadParam("topic", err)
 	}
 	c.lastID++
 	id := "s" + strconv.Itoa(c.lastID)
@@ -167,18 +167,14 @@ func (m *methods) unsubscribe(ctx context.Context, p subscriptionID) (struct{}, 
 
 func (m *methods) publish(ctx context.Context, p publishParams) (published, error) {
 	if err := checkTopic(p.Topic); err != nil {
-		return published{}, invalid("topic", err)
+		return published{}, rpcerr.BadParam("topic", err)
 	}
 	if Reserved(p.Topic) {
 		return published{}, rpcerr.PermissionDenied.New("topics under rpcd., workspace. and runtime. are the server's; choose another")
 	}
 	id, err := m.bus.Post(Event{Source: server.CallFrom(ctx).Principal().Name, Topic: p.Topic, Payload: p.Payload})
 	if err != nil {
-		return published{}, invalid("payload", err)
+		return published{}, rpcerr.BadParam("payload", err)
 	}
 	return published{id}, nil
-}
-
-func invalid(field string, err error) error {
-	return rpcerr.With(rpcerr.InvalidParams.New("invalid params: %v", err), "field", field)
 }

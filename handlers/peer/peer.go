@@ -165,7 +165,7 @@ func (h *hub) relay(ctx context.Context, params relayParams, notify bool) (json.
 	if jsonscan.IsNull(params.Params) {
 		params.Params = nil
 	} else if c := params.Params[0]; c != '{' && c != '[' {
-		return nil, invalid("params", errors.New("params must be an object or an array"))
+		return nil, rpcerr.BadParam("params", errors.New("params must be an object or an array"))
 	}
 	to, provided, err := h.find(params.Peer, params.Method)
 	if err != nil {
@@ -218,8 +218,4 @@ func (d destination) forward(ctx context.Context, call *server.Call, method stri
 		return nil, rpcerr.AckViolation.New("the client that serves %s broke the contract: %v", method, err)
 	}
 	return data, err
-}
-
-func invalid(field string, err error) error {
-	return rpcerr.With(rpcerr.InvalidParams.New("invalid params: %v", err), "field", field)
 }

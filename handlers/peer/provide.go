@@ -105,7 +105,7 @@ func (h *hub) provide(ctx context.Context, params provideParams) (struct{}, erro
 	methods := make(map[string]spec, len(params.Methods))
 	for i, s := range params.Methods {
 		if _, twice := methods[s.Name]; twice {
-			return struct{}{}, invalid(fmt.Sprintf("methods[%d].name", i), fmt.Errorf("the method %.64q is listed twice", s.Name))
+			return struct{}{}, rpcerr.BadParam(fmt.Sprintf("methods[%d].name", i), fmt.Errorf("the method %.64q is listed twice", s.Name))
 		}
 		methods[s.Name] = s
 	}
@@ -193,7 +193,7 @@ func (g *group) serve(o *offer, methods map[string]spec) error {
 		switch alone := len(r.offers) == 1 && r.offers[0] == o; {
 		case alone && !r.spec.equal(s):
 			if err := g.ns.Replace(s.method(), r.handle); err != nil {
-				return invalid("methods", err)
+				return rpcerr.BadParam("methods", err)
 			}
 			r.spec, g.routes[name] = s, r
 		case !r.spec.agrees(s):

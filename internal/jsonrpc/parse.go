@@ -228,3 +228,18 @@ func Key(id []byte) []byte {
 	text, _ := jsonscan.Text(id)
 	return jsonscan.AppendText(nil, text)
 }
+
+// Item returns the raw members of the params of a $/stream notification.
+func Item(params []byte) (id, seq, data []byte) {
+	for name, value := range jsonscan.Members(params) {
+		switch string(name) {
+		case "id":
+			id = value
+		case "seq":
+			seq = value
+		case "data":
+			data = value
+		}
+	}
+	return id, seq, data
+}

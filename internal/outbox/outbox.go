@@ -57,7 +57,8 @@ type Box struct {
 }
 
 // New returns a Box that calls onFail, once, if a write fails or makes no
-// progress for timeout. onFail should close dst.
+// progress for timeout. onFail should close dst. A short write with no error,
+// even of nothing, counts as progress, and the rest is offered again.
 func New(dst io.Writer, timeout time.Duration, b *budget.Budget, onFail func(error)) *Box {
 	box := &Box{dst: dst, raw: rawio.Of(dst), timeout: timeout, budget: b, onFail: onFail, done: make(chan struct{})}
 	box.tryWrite = box.writeSocket

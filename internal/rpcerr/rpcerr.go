@@ -69,6 +69,11 @@ func (r Reason) Limit(setting string, limit int, format string, a ...any) *jsonr
 	return With(With(e, "limit", limit), "setting", "limits."+setting)
 }
 
+// BadParam returns the error for a param that its schema allows but its handler cannot use.
+func BadParam(field string, why error) *jsonrpc2.Error {
+	return With(InvalidParams.New("invalid params: %v", why), "field", field)
+}
+
 // With returns a copy of e whose data has the member key.
 func With(e *jsonrpc2.Error, key string, value any) *jsonrpc2.Error {
 	encoded, err := json.Marshal(value)
