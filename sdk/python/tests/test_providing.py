@@ -213,3 +213,15 @@ class Providing(Case):
         await rpcd.AsyncClient().provide(ns)
         gc.collect()
         self.assertEqual(await self.client().call("t/one"), 1)
+
+    async def test_a_thread_that_stops_or_exits_fails_only_its_call(self) -> None:
+        namespace = rpcd.Namespace("t")
+
+        @namespace.method
+        def leave(exits: bool) -> None:
+            raise SystemExit(2) if exits else StopIteration()
+
+        client = await self.serve(namespace)
+        for exits in (False, True):
+            with self.assertLogs("rpcd"):
+                await self.refused("INTERNAL", client.call("t/leave", {"exits": exits}))

@@ -21,7 +21,15 @@ _threads = ThreadPoolExecutor(64, "rpcd-handler")
 
 
 async def _in_thread(function: abc.Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return await asyncio.wrap_future(_threads.submit(function, *args, **kwargs))
+    def run() -> Any:
+        try:
+            return function(*args, **kwargs)
+        except (StopIteration, SystemExit) as error:
+            # A future cannot hold the first, so the call would hang. The second, which argparse
+            # raises for a caller's bad input, would stop the client's loop.
+            raise RuntimeError(f"the handler raised {error!r}") from error
+
+    return await asyncio.wrap_future(_threads.submit(run))
 
 
 class Call:
