@@ -92,3 +92,35 @@ class Reconnecting(Case):
         self.assertEqual(asyncio.all_tasks(), {asyncio.current_task()})
         with self.assertRaisesRegex(rpcd.ConnectError, "closed"):
             await client.call("system/ping")
+
+    async def test_calls_that_find_no_daemon_back_off(self) -> None:
+        client, clock = self.client(), asyncio.get_running_loop().time
+        began = clock()
+        for _ in range(6):
+            with self.assertRaises(rpcd.ConnectError):
+                await client.call("system/ping")
+        self.assertGreater(clock() - began, 0.35)  # five pauses, with the most jitter
+
+    async def test_wait_outlasts_a_missing_daemon_but_not_a_timeout_or_a_close(self) -> None:
+        client, closed = self.client(wait=True), self.client(wait=True)
+        providing = asyncio.create_task(client.provide(Hang().namespace))
+        connecting = asyncio.create_task(closed.connect())
+        error = await self.refused("TIMEOUT", client.call("system/ping", timeout=0.5))
+        self.assertIn("no daemon listens", error.message)
+        await closed.close()
+        with self.assertRaisesRegex(rpcd.ConnectError, "closed"):
+            await connecting
+        address = self.daemon.start_tcp()
+        await providing
+        await self.refused("UNAUTHENTICATED", self.client(address, token="x", wait=True).connect())
+
+    async def test_a_withdrawn_namespace_is_not_restored(self) -> None:
+        self.daemon.start()
+        back = asyncio.Event()
+        client = self.client(on_reconnect=back.set)
+        await client.provide(Hang().namespace)
+        await client.provide(rpcd.Namespace("t"))
+        self.daemon.kill()
+        self.daemon.start()
+        await asyncio.sleep(0.5)
+        self.assertFalse(back.is_set())

@@ -33,6 +33,8 @@ class Options(TypedDict, total=False):
     """Use TLS, and present the client certificate in this file. The default is RPCD_CERT."""
     key: str | os.PathLike[str]
     """The file with that certificate's key. The default is RPCD_KEY."""
+    wait: bool
+    """Wait for a daemon that is not there, rather than raise ConnectError."""
     timeout: float
     """Seconds for a call that sets none. Streams have no default."""
     max_message: int
@@ -72,6 +74,7 @@ def _settings(address: str | os.PathLike[str], options: Options) -> Settings:
         context=context,
         token=options.get("token", env("RPCD_TOKEN", "")).strip(),
         name=options.get("name", ""),
+        wait=options.get("wait", False),
         max_message=options.get("max_message", 16 << 20),
         on_disconnect=options.get("on_disconnect"),
         on_reconnect=options.get("on_reconnect"),
@@ -193,7 +196,7 @@ class AsyncClient:
                 connection = await self._session.connection()
                 await connection.writable()
         except TimeoutError:
-            raise timed_out(method, timeout or 0) from None
+            raise timed_out(method, timeout or 0, self._session.obstacle) from None
         connection.check()
         return connection
 

@@ -60,8 +60,9 @@ class StreamClosedError(Error):
     """An item was sent on a stream that takes no more."""
 
 
-def timed_out(method: str, seconds: float) -> CallTimeoutError:
-    return CallTimeoutError(408, f"{method} took over {seconds:g}s", {"reason": "TIMEOUT"})
+def timed_out(method: str, seconds: float, obstacle: Error | None = None) -> CallTimeoutError:
+    why = f": {obstacle}" if obstacle else ""
+    return CallTimeoutError(408, f"{method} took over {seconds:g}s{why}", {"reason": "TIMEOUT"})
 
 
 def is_transient(error: Error) -> bool:

@@ -1,20 +1,19 @@
 """The state that outlives a connection, and the reconnecting that restores it."""
 
 import asyncio
-import random
 import ssl
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 from . import _address, _answer
+from ._backoff import FIRST_PAUSE, Backoff
 from ._connection import Connection, Message
 from ._errors import ConnectError, Error, Failure, ProtocolError, is_transient, log
 from ._events import Feed
 from ._namespace import Method
 
 _CONNECT_TIMEOUT = 10.0
-_FIRST_DELAY, _LONGEST_DELAY = 0.05, 5.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Settings:
     context: ssl.SSLContext | None
     token: str = field(repr=False)
     name: str
+    wait: bool
     max_message: int
     on_disconnect: Callable[[Error], object] | None
     on_reconnect: Callable[[], object] | None
@@ -37,7 +37,12 @@ async def _patiently(step: Callable[[], Awaitable[object]]) -> None:
         except ProtocolError as error:
             if error.code != 429:
                 raise
-            await asyncio.sleep(max(error.data.get("retry_after_ms", 0) / 1000, _FIRST_DELAY))
+            await asyncio.sleep(max(error.data.get("retry_after_ms", 0) / 1000, FIRST_PAUSE))
+
+
+def _worth_retrying(error: Error) -> bool:
+    # A Failure is our name being in use, most likely by our own dead connection.
+    return is_transient(error) or isinstance(error, Failure)
 
 
 class Session:
@@ -45,7 +50,9 @@ class Session:
         self.feeds: set[Feed] = set()
         self.namespaces: dict[str, dict[str, Method]] = {}  # all that we answer
         self.provided: set[str] = set()  # those of them that the daemon forwards to us
+        self.obstacle: Error | None = None  # why the latest attempt failed
         self._settings = settings
+        self._backoff = Backoff()
         self._current: Connection | None = None  # kept after its loss, until there is another
         self._attempt: asyncio.Task[Connection] | None = None
         self._retrying: asyncio.Task[None] | None = None
@@ -54,13 +61,22 @@ class Session:
         self._fatal: Error | None = None
 
     async def connection(self) -> Connection:
+        """Return a connection, trying for as long as it takes if the client was told to wait."""
+        while True:
+            try:
+                return await self._try()
+            except Error as error:
+                if self._closed or not (self._settings.wait and _worth_retrying(error)):
+                    raise
+
+    async def _try(self) -> Connection:
         """Return the live connection. Callers that find none share one attempt to make it."""
         if self._closed:
             raise ConnectError("the client is closed")
         if self._current and not self._current.lost:
             return self._current
         if not self._attempt or self._attempt.done():
-            self._attempt = asyncio.create_task(self._connect())
+            self._attempt = asyncio.create_task(self._paced())
             # Every waiter may have left by the time that it fails.
             self._attempt.add_done_callback(lambda task: task.cancelled() or task.exception())
         attempt = self._attempt
@@ -68,6 +84,18 @@ class Session:
         if attempt.cancelled():
             raise ConnectError("the client is closed")
         return attempt.result()
+
+    async def _paced(self) -> Connection:
+        await asyncio.sleep(self._backoff.remaining())
+        try:
+            connection = await self._connect()
+        except Error as error:
+            self.obstacle = error
+            self._backoff.record(connected=False)
+            raise
+        self.obstacle = None
+        self._backoff.record(connected=True)
+        return connection
 
     async def _connect(self) -> Connection:
         settings, connection = self._settings, None
@@ -122,7 +150,7 @@ class Session:
     async def announce(self, connection: Connection, name: str) -> None:
         methods = [method.entry for method in self.namespaces[name].values()]
         flow = connection.start("peer/provide", {"namespace": name, "methods": methods}, {})
-        flow.on_data = lambda _: self.provided.add(name)
+        flow.on_data = lambda _: self.provided.add(name) if methods else self.provided.discard(name)
         await flow.result()
 
     def _dispatch(self, connection: Connection, request: Message) -> None:
@@ -145,16 +173,12 @@ class Session:
             self._retrying = asyncio.create_task(self._retry())
 
     async def _retry(self) -> None:
-        delay = _FIRST_DELAY
         while self._has_state():
-            await asyncio.sleep(delay * random.uniform(0.5, 1))
-            delay = min(delay * 2, _LONGEST_DELAY)
             try:
-                await self.connection()
+                await self._try()
                 return
             except Error as error:
-                # A Failure is our name being in use, most likely by our own dead connection.
-                if not is_transient(error) and not isinstance(error, Failure):
+                if not _worth_retrying(error):
                     for feed in list(self.feeds):
                         feed.end(error)
                     self._stop(error)
