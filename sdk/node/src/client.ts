@@ -83,11 +83,18 @@ export class Client implements AsyncDisposable {
     const close = () => {
       feed.end();
     };
+    let unwatch: (() => void) | undefined;
     try {
-      await feed.attach(await this.#session.connection());
+      const connection = await new Promise<Connection>((resolve, reject) => {
+        unwatch = onAbort(options.signal, reject);
+        this.#session.connection(() => !options.signal?.aborted).then(resolve, reject);
+      });
+      await feed.attach(connection);
     } catch (error) {
       close();
       throw error;
+    } finally {
+      unwatch?.();
     }
     return closable(feed, close);
   }
@@ -126,8 +133,8 @@ export class Client implements AsyncDisposable {
     return this.close();
   }
 
-  async #ready(): Promise<Connection> {
-    const connection = await this.#session.connection();
+  async #ready(wanted?: () => boolean): Promise<Connection> {
+    const connection = await this.#session.connection(wanted);
     if (connection.congested) {
       await new Promise<void>((resolve) => {
         connection.whenDrained(resolve);
@@ -147,10 +154,13 @@ export class Client implements AsyncDisposable {
       giveUp(reason);
     });
     const expire = () => {
-      giveUp(new ProtocolError(408, `${method} took over ${timeout} ms`, { reason: "TIMEOUT" }));
+      const why = this.#session.obstacle ? `: ${this.#session.obstacle.message}` : "";
+      giveUp(new ProtocolError(408, `${method} took over ${timeout} ms${why}`, { reason: "TIMEOUT" }));
     };
     const timer = deadline === undefined ? undefined : setTimeout(expire, timeout);
+    let wanted = true;
     const release = () => {
+      wanted = false;
       clearTimeout(timer);
       unwatch();
     };
@@ -158,7 +168,7 @@ export class Client implements AsyncDisposable {
     try {
       const connection = await new Promise<Connection>((resolve, reject) => {
         giveUp = reject;
-        this.#ready().then(resolve, reject);
+        this.#ready(() => wanted).then(resolve, reject);
       });
       signal?.throwIfAborted();
       const timeout_ms = deadline === undefined ? undefined : Math.max(1, Math.ceil(deadline - performance.now()));

@@ -21,7 +21,7 @@ export function defineNamespace(namespace: string, methods: Methods): Namespace 
     const { handler, readOnly, ...entry } = typeof method === "function" ? { handler: method } : method;
     if (typeof handler !== "function") throw new TypeError(`${namespace}/${name} has no handler function`);
     handlers.set(`${namespace}/${name}`, handler);
-    const yields = Object.prototype.toString.call(handler) === "[object AsyncGeneratorFunction]";
+    const yields = Object.prototype.toString.call(handler).endsWith("GeneratorFunction]");
     return { name, kind: yields ? "server-stream" : "call", read_only: readOnly, ...entry };
   });
   return { handlers, announcement: { namespace, methods: entries } };
@@ -68,7 +68,7 @@ export class Provider {
   async #run(handler: Handler, request: Message & { method: string }, call: Call, flow: Flow): Promise<Message> {
     try {
       let data = await handler(request.params ?? {}, call);
-      if (Object.prototype.toString.call(data) === "[object AsyncGenerator]") {
+      if (Object.prototype.toString.call(data).endsWith("Generator]")) {
         data = await sendAll(data as AsyncGenerator<unknown, unknown>, flow);
       }
       await flow.flushed();
@@ -120,7 +120,7 @@ function newCall(connection: Connection, flow: Flow, { meta }: Message): Call {
   };
 }
 
-/** Sends what the generator yields, and resolves to what it returns. */
+/** Sends what the generator yields, and resolves to what it returns. A plain generator works too. */
 async function sendAll(items: AsyncGenerator<unknown, unknown>, flow: Flow): Promise<unknown> {
   try {
     for (;;) {

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 
 import { type Address, dial, formatAddress, resolveAddress } from "./address.js";
+import { Backoff, firstPause } from "./backoff.js";
 import { Condition } from "./condition.js";
 import { Connection } from "./connection.js";
 import { ConnectError, Failure, ProtocolError } from "./errors.js";
@@ -11,11 +12,14 @@ import type { ClientOptions, Handler } from "./types.js";
 import { isTransient } from "./wire.js";
 
 const connectTimeout = 10_000;
-const firstDelay = 50;
-const longestDelay = 5000;
 
 function logHandlerError(error: unknown, method: string): void {
   console.error("rpcd: %s:", method, error);
+}
+
+/** A Failure is our name being in use, most likely by our own dead connection. */
+function worthRetrying(error: unknown): boolean {
+  return isTransient(error) || error instanceof Failure;
 }
 
 /** The state that outlives a connection, and the reconnecting that restores it. */
@@ -23,11 +27,14 @@ export class Session {
   readonly feeds = new Set<Feed>();
   /** All that we answer. */
   readonly namespaces = new Map<string, Namespace>();
+  /** Why the latest attempt failed. */
+  obstacle: Error | undefined;
 
   readonly #provided = new Set<string>(); // those of the namespaces that the daemon forwards to us
   readonly #address: Address;
   readonly #token: string;
   readonly #options: ClientOptions;
+  readonly #backoff = new Backoff();
   readonly #closing = new AbortController();
   readonly #stopped = new Condition();
   #current: Connection | undefined; // kept after its loss, until there is another
@@ -47,10 +54,38 @@ export class Session {
     return this.#current?.lost ? undefined : this.#current;
   }
 
+  /** Resolves to a connection. A client that was told to wait keeps trying while wanted says so. */
+  async connection(wanted = () => true): Promise<Connection> {
+    for (;;) {
+      try {
+        return await this.#try();
+      } catch (error) {
+        if (this.#closing.signal.aborted || !(this.#options.wait && worthRetrying(error) && wanted())) throw error;
+      }
+    }
+  }
+
   /** Resolves to the live connection. Callers that find none share one attempt to make it. */
-  async connection(): Promise<Connection> {
+  async #try(): Promise<Connection> {
     if (this.#closing.signal.aborted) throw new ConnectError("the client is closed");
-    return this.live ?? (this.#attempt ??= this.#connect().finally(() => (this.#attempt = undefined)));
+    return this.live ?? (this.#attempt ??= this.#paced().finally(() => (this.#attempt = undefined)));
+  }
+
+  async #paced(): Promise<Connection> {
+    const { signal } = this.#closing;
+    const pause = this.#backoff.remaining();
+    if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => undefined);
+    if (signal.aborted) throw new ConnectError("the client is closed");
+    try {
+      const connection = await this.#connect();
+      this.obstacle = undefined;
+      return connection;
+    } catch (error) {
+      this.obstacle = error as Error;
+      throw error;
+    } finally {
+      this.#backoff.record(!this.obstacle);
+    }
   }
 
   async #connect(): Promise<Connection> {
@@ -119,16 +154,19 @@ export class Session {
         return await step();
       } catch (error) {
         if (!(error instanceof ProtocolError && error.code === 429)) throw error;
-        const pause = Math.max(Number(error.data.retry_after_ms ?? 0), firstDelay);
+        const pause = Math.max(Number(error.data.retry_after_ms ?? 0), firstPause);
         await sleep(Math.min(pause, connectTimeout), undefined, { signal: this.#closing.signal });
       }
     }
   }
 
   async announce(connection: Connection, namespace: string): Promise<void> {
-    const flow = connection.start("peer/provide", this.namespaces.get(namespace)?.announcement);
+    const offer = this.namespaces.get(namespace);
+    const flow = connection.start("peer/provide", offer?.announcement);
     flow.onSettled = () => {
-      if (!flow.error) this.#provided.add(namespace);
+      if (flow.error) return;
+      if (offer?.handlers.size) this.#provided.add(namespace);
+      else this.#provided.delete(namespace);
     };
     await flow.result();
   }
@@ -148,13 +186,11 @@ export class Session {
   async #retry(): Promise<void> {
     if (this.#retrying) return;
     this.#retrying = true;
-    for (let delay = firstDelay; this.#needsConnection(); delay = Math.min(delay * 2, longestDelay)) {
+    while (this.#needsConnection()) {
       try {
-        await sleep(delay * (0.5 + Math.random() / 2), undefined, { signal: this.#closing.signal });
-        await this.connection();
+        await this.#try();
       } catch (error) {
-        // A Failure is our name being in use, most likely by our own dead connection.
-        if (isTransient(error) || error instanceof Failure) continue;
+        if (worthRetrying(error)) continue;
         for (const feed of this.feeds) feed.end(error as Error);
         this.#stop(error as Error);
         break;

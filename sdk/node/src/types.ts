@@ -15,6 +15,8 @@ export interface ClientOptions {
   cert?: string;
   /** The file with that certificate's key. The default is RPCD_KEY. */
   key?: string;
+  /** Wait for a daemon that is not there, rather than reject with ConnectError. */
+  wait?: boolean;
   /** Milliseconds for a call that sets none. Streams have no default. */
   timeout?: number;
   /** Bytes in a message. Raise it along with the daemon's limits.max_message. */
@@ -100,7 +102,7 @@ export interface Call<Item = unknown> {
 }
 
 /**
- * Returns the call's data, or throws a Failure. An async generator sends what it yields as a stream.
+ * Returns the call's data, or throws a Failure. A generator sends what it yields as a stream.
  * The params are typed by the handler's own annotation, and checked by the method's schema.
  */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- unknown would refuse an annotated handler
@@ -109,7 +111,7 @@ export type Handler = (params: any, call: Call<any>) => unknown;
 export interface Method {
   handler: Handler;
   description?: string;
-  /** By default "server-stream" for an async generator, else "call". */
+  /** By default "server-stream" for a generator, else "call". */
   kind?: "call" | "server-stream" | "client-stream" | "bidi-stream";
   /** The JSON Schema of the params, which the daemon enforces. */
   params?: object;

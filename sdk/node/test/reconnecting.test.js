@@ -87,3 +87,36 @@ test("closing ends the retrying", async (daemon) => {
   assert.deepEqual(await collect(events), []);
   await assert.rejects(client.call("system/ping"), /closed/);
 });
+
+test("calls that find no daemon back off", async (daemon) => {
+  const client = daemon.client();
+  const began = performance.now();
+  for (let n = 0; n < 6; n++) await assert.rejects(client.call("system/ping"), ConnectError);
+  assert.ok(performance.now() - began > 350); // five pauses, with the most jitter
+});
+
+test("wait outlasts a missing daemon, but not a timeout, a signal or a close", async (daemon) => {
+  const [client, closed] = [daemon.client({ wait: true }), daemon.client({ wait: true })];
+  const providing = client.provide("t", { one: () => 1 });
+  const connecting = assert.rejects(closed.connect(), /closed/);
+  const error = await refused("TIMEOUT", client.call("system/ping", {}, { timeout: 500 }));
+  assert.match(error.message, /no daemon listens/);
+  await assert.rejects(client.subscribe("x", { signal: AbortSignal.timeout(10) }), { name: "TimeoutError" });
+  await closed.close();
+  await connecting;
+  const address = await daemon.startTcp();
+  await providing;
+  await refused("UNAUTHENTICATED", daemon.client({ address, token: "x", wait: true }).connect());
+});
+
+test("a withdrawn namespace is not restored", async (daemon) => {
+  await daemon.start();
+  let back = false;
+  const client = daemon.client({ onReconnect: () => (back = true) });
+  await client.provide("t", { one: () => 1 });
+  await client.provide("t", {});
+  await daemon.kill();
+  await daemon.start();
+  await sleep(500);
+  assert.equal(back, false);
+});

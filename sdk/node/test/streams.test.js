@@ -120,3 +120,12 @@ test("a slow subscriber is told what it lost", async (daemon) => {
   for (const n of range(50)) assert.equal((await next(strict)).payload, n);
   await refused("BUSY", next(strict));
 });
+
+test("a plain generator is a stream too", async (daemon) => {
+  const client = await daemon.serve({
+    *count() {
+      yield* range(3);
+    },
+  });
+  assert.deepEqual(await collect(await client.stream("t/count")), [0, 1, 2]);
+});
