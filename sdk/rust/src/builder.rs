@@ -1,11 +1,13 @@
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{env, io};
 
 use crate::address::{Address, Socket};
+use crate::provider::OnHandlerError;
 use crate::session::Session;
-use crate::{Client, Result};
+use crate::{Client, Error, Result};
 
 type OnDisconnect = Arc<dyn Fn(&str) + Send + Sync>;
 type OnReconnect = Arc<dyn Fn() + Send + Sync>;
@@ -20,9 +22,11 @@ pub struct Builder {
     ca: Option<PathBuf>,
     identity: Option<(PathBuf, PathBuf)>,
     timeout: Option<Duration>,
+    wait: bool,
     max_message: Option<usize>,
     on_disconnect: Option<OnDisconnect>,
     on_reconnect: Option<OnReconnect>,
+    on_handler_error: Option<OnHandlerError>,
 }
 
 impl Builder {
@@ -69,6 +73,11 @@ impl Builder {
         }
     }
 
+    /// Waits for a daemon that is not there, rather than give [`Error::Connect`].
+    pub fn wait(self, wait: bool) -> Self {
+        Self { wait, ..self }
+    }
+
     /// Limits each call that sets no timeout of its own. Streams have no default.
     pub fn timeout(self, limit: Duration) -> Self {
         Self {
@@ -102,14 +111,25 @@ impl Builder {
         }
     }
 
+    /// Runs `callback` with the error and the method when a notification fails or is dropped, since
+    /// its sender is never told. It must not block. The default writes to standard error.
+    pub fn on_handler_error(self, callback: impl Fn(&Error, &str) + Send + Sync + 'static) -> Self {
+        Self {
+            on_handler_error: Some(Arc::new(callback)),
+            ..self
+        }
+    }
+
     /// Checks the options and reads the files that they name. It does not connect.
     pub fn build(self) -> Result<Client> {
         let var = |name| env::var(name).ok().filter(|value| !value.is_empty());
         let file = |name| var(name).map(PathBuf::from);
         let ca = self.ca.or_else(|| file("RPCD_CA"));
+        // One file may hold both. Ignoring half of the pair would send the token in the clear.
+        let (cert, key) = (file("RPCD_CERT"), file("RPCD_KEY"));
         let identity = self
             .identity
-            .or_else(|| file("RPCD_CERT").zip(file("RPCD_KEY")));
+            .or(cert.clone().or(key.clone()).zip(key.or(cert)));
         let address = self
             .address
             .or_else(|| var("RPCD_ADDR"))
@@ -127,7 +147,7 @@ impl Builder {
         };
         #[cfg(not(feature = "tls"))]
         if tls_host.is_some() {
-            return Err(crate::Error::Config(format!(
+            return Err(Error::Config(format!(
                 "{address} needs this crate's feature \"tls\""
             )));
         }
@@ -140,11 +160,20 @@ impl Builder {
             token: token.trim().to_owned(),
             name: self.name,
             timeout: self.timeout,
+            wait: self.wait,
             max_message: self.max_message.unwrap_or(16 << 20),
             on_disconnect: self.on_disconnect,
             on_reconnect: self.on_reconnect,
+            on_handler_error: self
+                .on_handler_error
+                .unwrap_or_else(|| Arc::new(log_handler_error)),
         })))
     }
+}
+
+fn log_handler_error(error: &Error, method: &str) {
+    // Quoted, since it may repeat a caller's params. eprintln! would panic on a closed pipe.
+    let _ = writeln!(io::stderr(), "rpcd: {method}: {:?}", error.to_string());
 }
 
 /// A builder's options, checked and with defaults filled in.
@@ -155,9 +184,11 @@ pub(crate) struct Settings {
     pub token: String,
     pub name: String,
     pub timeout: Option<Duration>,
+    pub wait: bool,
     pub max_message: usize,
     pub on_disconnect: Option<OnDisconnect>,
     pub on_reconnect: Option<OnReconnect>,
+    pub on_handler_error: OnHandlerError,
 }
 
 impl Settings {

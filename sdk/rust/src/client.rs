@@ -48,7 +48,7 @@ impl Client {
         Self(Arc::new(CloseOnDrop(session)))
     }
 
-    fn session(&self) -> &Arc<Session> {
+    pub(crate) fn session(&self) -> &Arc<Session> {
         &self.0.0
     }
 

@@ -20,6 +20,7 @@
 //! ```
 
 mod address;
+mod backoff;
 mod builder;
 mod client;
 mod connection;

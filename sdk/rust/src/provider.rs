@@ -1,3 +1,4 @@
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use serde_json::value::RawValue;
@@ -12,17 +13,19 @@ use crate::{Call, Error, Result};
 
 const MAX_HANDLERS: usize = 16384;
 
+pub(crate) type OnHandlerError = Arc<dyn Fn(&Error, &str) + Send + Sync>;
 type Lookup = Box<dyn Fn(&str) -> Option<Handler> + Send + Sync>;
 
 /// Runs the handlers of one connection. They run beside its reader, so they may call the daemon.
 pub(crate) struct Provider {
+    report: OnHandlerError,
     lookup: Lookup,
     slots: Arc<Semaphore>,
     notifications: mpsc::Sender<BoxFuture<()>>,
 }
 
 impl Provider {
-    pub(crate) fn new(lookup: Lookup) -> Self {
+    pub(crate) fn new(report: OnHandlerError, lookup: Lookup) -> Self {
         let (notifications, mut queue) = mpsc::channel::<BoxFuture<()>>(MAX_HANDLERS);
         tokio::spawn(async move {
             while let Some(notification) = queue.recv().await {
@@ -30,6 +33,7 @@ impl Provider {
             }
         });
         Self {
+            report,
             lookup,
             slots: Arc::new(Semaphore::new(MAX_HANDLERS)),
             notifications,
@@ -71,11 +75,7 @@ impl Provider {
 
         if is_notification {
             flow.settle(Ok(Raw::default())); // it has no stream to wait on
-            // Nobody can be told of a notification that finds the queue full.
-            let _ = self
-                .notifications
-                .try_send(Box::pin(async move { drop(work.await) }));
-            return;
+            return self.notify(method, Box::pin(work));
         }
         let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() else {
             return reply(
@@ -103,6 +103,21 @@ impl Provider {
             reply(&flow.connection, &flow.id, result);
             drop(slot);
         });
+    }
+
+    /// Queues a notification's work. Its sender cannot be told of a fault, so the application is.
+    fn notify(&self, method: &str, work: BoxFuture<Result<Raw>>) {
+        let (report, name) = (Arc::clone(&self.report), method.to_owned());
+        let queued = self.notifications.try_send(Box::pin(async move {
+            if let Err(error) = work.await {
+                report(&error, &name);
+            }
+        }));
+        if queued.is_err() {
+            let why = format!("dropped: {MAX_HANDLERS} notifications are waiting");
+            let error = Error::protocol(503, "BUSY", why);
+            let _ = catch_unwind(AssertUnwindSafe(|| (self.report)(&error, method)));
+        }
     }
 }
 

@@ -61,8 +61,14 @@ impl Draft {
         } = self;
         let params = params?;
         let began = Instant::now();
-        let expired =
-            |limit| Error::protocol(408, "TIMEOUT", format!("{method} took over {limit:?}"));
+        let expired = |limit| {
+            let why = client
+                .session()
+                .obstacle()
+                .map(|error| format!(": {error}"))
+                .unwrap_or_default();
+            Error::protocol(408, "TIMEOUT", format!("{method} took over {limit:?}{why}"))
+        };
         let connection = match limit {
             Some(limit) => timeout(limit, client.ready())
                 .await

@@ -1,5 +1,4 @@
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::sync::Arc;
@@ -9,6 +8,7 @@ use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
+use crate::backoff::{Backoff, FIRST_PAUSE};
 use crate::builder::Settings;
 use crate::connection::Connection;
 use crate::events::Feed;
@@ -19,8 +19,6 @@ use crate::wire::Meta;
 use crate::{Error, Namespace, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const FIRST_DELAY: Duration = Duration::from_millis(50);
-const LONGEST_DELAY: Duration = Duration::from_secs(5);
 const CLOSED: &str = "the client is closed";
 
 type Attempt = Monitor<Option<Result<Arc<Connection>>>>;
@@ -36,6 +34,9 @@ struct State {
     /// Kept after its loss, until there is another.
     current: Option<Arc<Connection>>,
     attempt: Option<Arc<Attempt>>,
+    backoff: Backoff,
+    /// Why the latest attempt failed.
+    obstacle: Option<Error>,
     feeds: Vec<Arc<Feed>>,
     /// All that we answer.
     namespaces: BTreeMap<String, Namespace>,
@@ -53,8 +54,25 @@ impl Session {
         })
     }
 
-    /// Returns the live connection. Callers that find none share one attempt to make it.
+    /// Returns a connection, trying for as long as it takes if the client was told to wait.
     pub(crate) async fn connection(self: &Arc<Self>) -> Result<Arc<Connection>> {
+        loop {
+            match self.try_connection().await {
+                Err(error)
+                    if self.settings.wait
+                        && worth_retrying(&error)
+                        && !self.state.with(|s| s.closed) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub(crate) fn obstacle(&self) -> Option<Error> {
+        self.state.with(|s| s.obstacle.clone())
+    }
+
+    /// Returns the live connection. Callers that find none share one attempt to make it.
+    async fn try_connection(self: &Arc<Self>) -> Result<Arc<Connection>> {
         let found = self.state.with(|s| match &s.current {
             _ if s.closed => Ok(Err(Error::Connect(CLOSED.into()))),
             Some(current) if current.check().is_ok() => Ok(Ok(Arc::clone(current))),
@@ -77,6 +95,8 @@ impl Session {
             let outcome = session.connect().await;
             let (again, closed) = session.state.update(|s| {
                 s.attempt = None;
+                s.backoff.record(outcome.is_ok());
+                s.obstacle = outcome.as_ref().err().cloned();
                 (
                     outcome
                         .as_ref()
@@ -104,6 +124,10 @@ impl Session {
     }
 
     async fn connect(self: &Arc<Self>) -> Result<Arc<Connection>> {
+        let pause = self.state.with(|s| s.backoff.remaining());
+        if !pause.is_zero() && timeout(pause, self.closed()).await.is_ok() {
+            return Err(Error::Connect(CLOSED.into()));
+        }
         let mut opened = None;
         let steps = async {
             let socket = self
@@ -112,13 +136,16 @@ impl Session {
                 .await
                 .map_err(|error| self.unreachable(&error))?;
             let session = Arc::clone(self);
-            let provider = Provider::new(Box::new(move |method| {
-                session.state.with(|s| {
-                    s.namespaces
-                        .values()
-                        .find_map(|namespace| namespace.handler(method))
-                })
-            }));
+            let provider = Provider::new(
+                Arc::clone(&self.settings.on_handler_error),
+                Box::new(move |method| {
+                    session.state.with(|s| {
+                        s.namespaces
+                            .values()
+                            .find_map(|namespace| namespace.handler(method))
+                    })
+                }),
+            );
             let connection = opened.insert(Connection::open(
                 socket,
                 self.settings.max_message,
@@ -188,32 +215,24 @@ impl Session {
 
     /// Reconnects for as long as `lost` has no successor and there is something to restore.
     async fn retry(self: &Arc<Self>, lost: &Arc<Connection>) {
-        let mut delay = FIRST_DELAY;
         loop {
-            let jitter = RandomState::new().hash_one(()) as f64 / u64::MAX as f64;
-            if timeout(delay.mul_f64(0.5 + jitter / 2.0), self.closed())
-                .await
-                .is_ok()
-            {
-                return;
-            }
-            let (succeeded, provides) = self.state.with(|s| {
+            let (over, provides) = self.state.with(|s| {
                 (
-                    s.current
-                        .as_ref()
-                        .is_none_or(|current| !Arc::ptr_eq(current, lost)),
+                    s.closed
+                        || s.current
+                            .as_ref()
+                            .is_none_or(|current| !Arc::ptr_eq(current, lost)),
                     !s.provided.is_empty(),
                 )
             });
-            if succeeded
+            if over
                 || !(provides || !self.settings.name.is_empty() || !self.active_feeds().is_empty())
             {
                 return;
             }
-            match self.connection().await {
+            match self.try_connection().await {
                 Ok(_) => return,
-                // A failure is our name being in use, most likely by our own dead connection.
-                Err(error) if error.is_transient() || matches!(error, Error::Failure(_)) => {}
+                Err(error) if worth_retrying(&error) => {}
                 Err(error) => {
                     for feed in self.active_feeds() {
                         feed.end(Some(error.clone()));
@@ -221,7 +240,6 @@ impl Session {
                     return self.state.update(|s| s.fatal = Some(error));
                 }
             }
-            delay = LONGEST_DELAY.min(delay * 2);
         }
     }
 
@@ -269,10 +287,17 @@ impl Session {
         let params = self
             .state
             .with(|s| s.namespaces.get(name).map(Namespace::announcement));
+        let withdraws = params.as_ref().is_none_or(|p| p["methods"] == json!([]));
         let (session, name) = (Arc::clone(self), name.to_owned());
         let hooks = Hooks {
             on_data: Some(Box::new(move |_, _| {
-                session.state.with(|s| s.provided.insert(name.clone()));
+                session.state.with(|s| {
+                    if withdraws {
+                        s.provided.remove(&name)
+                    } else {
+                        s.provided.insert(name.clone())
+                    }
+                });
             })),
             ..Hooks::default()
         };
@@ -311,13 +336,18 @@ impl Session {
     }
 }
 
+/// A failure is our name being in use, most likely by our own dead connection.
+fn worth_retrying(error: &Error) -> bool {
+    error.is_transient() || matches!(error, Error::Failure(_))
+}
+
 /// Waits out a rate limit: starting over would spend the allowance on the same first steps.
 async fn patiently<F: Future<Output = Result<()>>>(step: impl Fn() -> F) -> Result<()> {
     loop {
         match step().await {
             Err(Error::Protocol(error)) if error.code == 429 => {
                 let asked = error.data.get("retry_after_ms").and_then(Value::as_u64);
-                sleep(FIRST_DELAY.max(Duration::from_millis(asked.unwrap_or(0)))).await;
+                sleep(FIRST_PAUSE.max(Duration::from_millis(asked.unwrap_or(0)))).await;
             }
             other => return other,
         }

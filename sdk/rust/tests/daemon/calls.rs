@@ -30,6 +30,10 @@ fn finds_the_socket_as_the_command_line_does() {
         let address = daemon.start_tcp();
         child_says(daemon, &[], "pong");
         child_says(daemon, &[("RPCD_ADDR", &address)], "UNAUTHENTICATED");
+        for half in ["RPCD_CERT", "RPCD_KEY"] {
+            let variables = [("RPCD_ADDR", address.as_str()), (half, "missing.pem")];
+            child_says(daemon, &variables, "missing.pem");
+        }
         child_says(
             daemon,
             &[("RPCD_ADDR", &address), ("RPCD_TOKEN", &token)],

@@ -187,3 +187,29 @@ fn dropping_a_provider_fails_its_calls() {
         until(|| hang.ended.get() == 1).await;
     });
 }
+
+#[test]
+fn a_notification_that_fails_or_is_dropped_is_reported() {
+    scenario(async |daemon| {
+        daemon.start();
+        let (report, mut reports) = tokio::sync::mpsc::unbounded_channel();
+        let provider = daemon
+            .builder()
+            .on_handler_error(move |error, method| {
+                drop(report.send((method.to_owned(), error.clone())))
+            })
+            .build()
+            .unwrap();
+        let namespace = Namespace::new("t").method(Hang::default().method("hang"));
+        provider.provide(namespace).await.unwrap();
+        let client = daemon.client();
+        client.notify("t/hang", json!({"stray": 1})).await.unwrap();
+        let (method, error) = reports.recv().await.unwrap();
+        assert_eq!(method, "t/hang");
+        refused::<()>("INVALID_PARAMS", Err(error));
+        for _ in 0..16384 + 2 {
+            client.notify("t/hang", ()).await.unwrap();
+        }
+        refused::<()>("BUSY", Err(reports.recv().await.unwrap().1));
+    });
+}

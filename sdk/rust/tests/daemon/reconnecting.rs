@@ -1,7 +1,9 @@
+use std::time::{Duration, Instant};
+
 use rpcd::{Error, Kind, Namespace, Value, json};
 use tokio::task::JoinSet;
 
-use crate::support::{Counter, Hang, at, refused, scenario, until};
+use crate::support::{Counter, Hang, at, ping, refused, scenario, until};
 
 #[test]
 fn the_daemons_death_fails_every_call_and_none_is_repeated() {
@@ -146,5 +148,57 @@ fn closing_ends_the_retrying() {
                 == 0
         })
         .await;
+    });
+}
+
+#[test]
+fn calls_that_find_no_daemon_back_off() {
+    scenario(async |daemon| {
+        let (client, began) = (daemon.client(), Instant::now());
+        for _ in 0..6 {
+            assert!(matches!(client.connect().await, Err(Error::Connect(_))));
+        }
+        assert!(began.elapsed().as_millis() > 350); // five pauses, with the most jitter
+    });
+}
+
+#[test]
+fn wait_outlasts_a_missing_daemon_but_not_a_timeout_or_a_close() {
+    scenario(async |daemon| {
+        let [client, closed] = [(); 2].map(|()| daemon.builder().wait(true).build().unwrap());
+        let [patient, doomed] = [&client, &closed]
+            .map(|client| tokio::spawn(client.call::<String>("system/ping", ()).into_future()));
+        let hasty = client.call::<String>("system/ping", ());
+        let error = refused("TIMEOUT", hasty.timeout(Duration::from_millis(500)).await);
+        assert!(error.message.contains("no daemon listens"), "{error}");
+        closed.close().await;
+        assert!(matches!(doomed.await.unwrap(), Err(Error::Connect(_))));
+        let address = daemon.start_tcp();
+        assert_eq!(patient.await.unwrap().unwrap(), "pong");
+        refused(
+            "UNAUTHENTICATED",
+            ping(at(&address).token("x").wait(true)).await,
+        );
+    });
+}
+
+#[test]
+fn a_withdrawn_namespace_is_not_restored() {
+    scenario(async |daemon| {
+        daemon.start();
+        let back = Counter::default();
+        let counter = back.clone();
+        let client = daemon
+            .builder()
+            .on_reconnect(move || counter.add())
+            .build()
+            .unwrap();
+        let namespace = Namespace::new("t").method(Hang::default().method("hang"));
+        client.provide(namespace).await.unwrap();
+        client.provide(Namespace::new("t")).await.unwrap();
+        daemon.kill();
+        daemon.start();
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        assert_eq!(back.get(), 0);
     });
 }
