@@ -3,6 +3,7 @@
 package rawio
 
 import (
+	"errors"
 	"io"
 	"net"
 	"os"
@@ -29,13 +30,12 @@ func Write(fd uintptr, b []byte) (int, error) { return attempt("write", syscall.
 // ordinary one is what wakes the runtime's monitor, which preempts busy handlers.
 func attempt(name string, call func(int, []byte) (int, error), fd uintptr, b []byte) (int, error) {
 	for {
-		switch n, err := call(int(fd), b); err { //nolint:errorlint // a bare errno
-		case nil:
+		switch n, err := call(int(fd), b); {
+		case err == nil:
 			return n, nil
-		case syscall.EAGAIN:
+		case errors.Is(err, syscall.EAGAIN):
 			return 0, ErrWouldBlock
-		case syscall.EINTR:
-		default:
+		case !errors.Is(err, syscall.EINTR):
 			return 0, os.NewSyscallError(name, err)
 		}
 	}
