@@ -138,10 +138,10 @@ export class Session {
         feed.end(error as Error);
       });
     }
+    this.#fatal = undefined; // what was refused last time is being asked again
     for (const namespace of [...this.#provided]) {
       await this.#patiently(() => this.announce(connection, namespace)).catch((error: unknown) => {
         if (isTransient(error)) throw error;
-        this.#provided.delete(namespace);
         this.#stop(error as Error);
       });
     }
@@ -207,7 +207,7 @@ export class Session {
 
   async wait(): Promise<void> {
     this.#awaited = true;
-    if (!this.#fatal && !this.#closing.signal.aborted) await this.#stopped.wait();
+    while (!this.#fatal && !this.#closing.signal.aborted) await this.#stopped.wait();
     if (this.#fatal) throw this.#fatal;
   }
 

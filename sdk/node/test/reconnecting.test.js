@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { readFileSync, writeFileSync } from "node:fs";
+import path from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
 import { ConnectError, ConnectionLostError } from "rpcd";
@@ -74,6 +76,27 @@ test("a revoked token ends the retrying", async (daemon) => {
   const events = await client.subscribe("x");
   daemon.run("token", "revoke", "ci");
   await Promise.all([refused("UNAUTHENTICATED", next(events)), refused("UNAUTHENTICATED", client.wait())]);
+});
+
+test("a refused namespace is offered again after the next loss", async (daemon) => {
+  const token = daemon.run("token", "create", "ci", "--scope", "*");
+  let back;
+  const client = daemon.client({ address: await daemon.startTcp(), token, onReconnect: () => (back = true) });
+  await client.provide("t", { one: () => 1 });
+  const store = path.join(daemon.home, "data", "rpcd", "tokens.json");
+  const original = readFileSync(store, "utf8");
+  const restart = async (scope) => {
+    back = false;
+    await daemon.kill();
+    writeFileSync(store, original.replace('"*"', `"${scope}"`));
+    await daemon.start();
+    await until(() => back);
+  };
+  await Promise.all([restart("system/*"), refused("PERMISSION_DENIED", client.wait())]);
+  await restart("*");
+  assert.equal(await client.call("t/one"), 1);
+  await client.close();
+  await client.wait();
 });
 
 // The test process would not exit if a timer or socket were left.

@@ -81,6 +81,28 @@ class Reconnecting(Case):
             await self.refused("UNAUTHENTICATED", anext(events))
         await self.refused("UNAUTHENTICATED", client.wait())
 
+    async def test_a_refused_namespace_is_offered_again_after_the_next_loss(self) -> None:
+        token, back = self.daemon.run("token", "create", "ci", "--scope", "*"), list[None]()
+        address = self.daemon.start_tcp()
+        client = self.client(address, token=token, on_reconnect=lambda: back.append(None))
+        await client.provide(Hang().namespace)
+        store = self.daemon.home / "data" / "rpcd" / "tokens.json"
+        original = store.read_text()
+
+        async def restart(scope: str) -> None:
+            self.daemon.kill()
+            store.write_text(original.replace('"*"', f'"{scope}"'))
+            self.daemon.start()
+            await until(lambda: back)
+            back.clear()
+
+        await restart("system/*")
+        await self.refused("PERMISSION_DENIED", client.wait())
+        await restart("*")
+        self.assertEqual(len(await client.call("system/methods", {"namespace": "t"})), 1)
+        await client.close()
+        await client.wait()
+
     async def test_closing_ends_the_retrying(self) -> None:
         self.daemon.start()
         client = self.client()

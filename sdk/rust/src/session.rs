@@ -201,12 +201,10 @@ impl Session {
                 other => other?,
             }
         }
+        self.state.with(|s| s.fatal = None); // what was refused last time is being asked again
         for name in self.state.with(|s| s.provided.clone()) {
             match patiently(|| self.announce(connection, &name)).await {
-                Err(error) if !error.is_transient() => self.state.update(|s| {
-                    s.provided.remove(&name);
-                    s.fatal = Some(error);
-                }),
+                Err(error) if !error.is_transient() => self.state.update(|s| s.fatal = Some(error)),
                 other => other?,
             }
         }

@@ -138,13 +138,14 @@ class Session:
                 if is_transient(error):
                     raise
                 feed.end(error)
+        self._fatal = None  # what was refused last time is being asked again
+        self._stopped.clear()
         for name in list(self.provided):
             try:
                 await _patiently(partial(self.announce, connection, name))
             except Error as error:
                 if is_transient(error):
                     raise
-                self.provided.discard(name)
                 self._stop(error)
 
     async def announce(self, connection: Connection, name: str) -> None:
@@ -190,7 +191,8 @@ class Session:
         self._stopped.set()
 
     async def wait(self) -> None:
-        await self._stopped.wait()
+        while not (self._fatal or self._closed):
+            await self._stopped.wait()
         if self._fatal:
             raise self._fatal
 

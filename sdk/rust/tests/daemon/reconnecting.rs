@@ -1,3 +1,4 @@
+use std::fs;
 use std::time::{Duration, Instant};
 
 use rpcd::{Error, Kind, Namespace, Value, json};
@@ -125,6 +126,36 @@ fn a_revoked_token_ends_the_retrying() {
         daemon.run(&["token", "revoke", "ci"]);
         refused("UNAUTHENTICATED", events.next().await.unwrap());
         refused("UNAUTHENTICATED", client.wait().await);
+    });
+}
+
+#[test]
+fn a_refused_namespace_is_offered_again_after_the_next_loss() {
+    scenario(async |daemon| {
+        let (token, back) = (daemon.token("*"), Counter::default());
+        let counter = back.clone();
+        let client = at(&daemon.start_tcp())
+            .token(token)
+            .on_reconnect(move || counter.add())
+            .build()
+            .unwrap();
+        let namespace = Namespace::new("t").method(Hang::default().method("hang"));
+        client.provide(namespace).await.unwrap();
+        let store = daemon.home.join("data/rpcd/tokens.json");
+        let original = fs::read_to_string(&store).unwrap();
+        let mut restart = async |round, scope: &str| {
+            daemon.kill();
+            fs::write(&store, original.replace("\"*\"", &format!("\"{scope}\""))).unwrap();
+            daemon.start();
+            until(|| back.get() == round).await;
+        };
+        restart(1, "system/*").await;
+        refused("PERMISSION_DENIED", client.wait().await);
+        restart(2, "*").await;
+        let listing = client.call::<Vec<Value>>("system/methods", json!({"namespace": "t"}));
+        assert_eq!(listing.await.unwrap().len(), 1);
+        client.close().await;
+        assert_eq!(client.wait().await, Ok(()));
     });
 }
 
