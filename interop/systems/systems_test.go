@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"golang.org/x/tools/go/packages"
+
+	"github.com/rpcd/rpcd/interop/internal/harness"
 )
 
 // Type-checking from source takes a tenth of the time of a cold cross-build,
@@ -15,7 +17,7 @@ func TestOtherSystemsTypeCheck(t *testing.T) {
 		t.Run(system, func(t *testing.T) {
 			loaded, err := packages.Load(&packages.Config{
 				Mode: packages.LoadAllSyntax,
-				Dir:  "../..",
+				Dir:  harness.Path(),
 				Env:  append(os.Environ(), "GOOS="+system, "GOARCH="+arch, "CGO_ENABLED=0"),
 			}, "./...")
 			if err != nil || len(loaded) == 0 {

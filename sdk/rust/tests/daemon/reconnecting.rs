@@ -1,23 +1,27 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use rpcd::{Error, Kind, Namespace, Value, json};
+use rpcd::{Builder, Client, Error, Kind, Namespace, Value, json};
 use tokio::task::JoinSet;
 
 use crate::support::{Counter, Hang, at, ping, refused, scenario, until};
+
+fn counting_reconnects(builder: Builder) -> (Client, Counter) {
+    let back = Counter::default();
+    let counter = back.clone();
+    let client = builder.on_reconnect(move || counter.add()).build().unwrap();
+    (client, back)
+}
 
 #[test]
 fn the_daemons_death_fails_every_call_and_none_is_repeated() {
     scenario(async |daemon| {
         daemon.start();
-        let (hang, back) = (Hang::default(), Counter::default());
-        let (counter, (lose, losses)) = (back.clone(), std::sync::mpsc::channel());
-        let client = daemon
+        let (hang, (lose, losses)) = (Hang::default(), std::sync::mpsc::channel());
+        let builder = daemon
             .builder()
-            .on_disconnect(move |why| lose.send(why.to_owned()).unwrap())
-            .on_reconnect(move || counter.add())
-            .build()
-            .unwrap();
+            .on_disconnect(move |why| lose.send(why.to_owned()).unwrap());
+        let (client, back) = counting_reconnects(builder);
         let namespace = Namespace::new("t")
             .method(hang.method("hang"))
             .method(hang.method("deaf").kind(Kind::BidiStream));
@@ -58,13 +62,8 @@ fn the_daemons_death_fails_every_call_and_none_is_repeated() {
 #[test]
 fn restoring_waits_out_a_rate_limit() {
     scenario(async |daemon| {
-        let (token, back) = (daemon.token("*"), Counter::default());
-        let counter = back.clone();
-        let client = at(&daemon.start_tcp())
-            .token(token)
-            .on_reconnect(move || counter.add())
-            .build()
-            .unwrap();
+        let token = daemon.token("*");
+        let (client, back) = counting_reconnects(at(&daemon.start_tcp()).token(token));
         let mut feeds = Vec::new();
         for _ in 0..8 {
             feeds.push(client.subscribe::<u8>("x").await.unwrap());
@@ -86,14 +85,8 @@ fn restoring_waits_out_a_rate_limit() {
 #[test]
 fn login_name_subscriptions_and_namespaces_come_back() {
     scenario(async |daemon| {
-        let (token, back) = (daemon.token("*"), Counter::default());
-        let counter = back.clone();
-        let client = at(&daemon.start_tcp())
-            .token(token)
-            .name("me")
-            .on_reconnect(move || counter.add())
-            .build()
-            .unwrap();
+        let token = daemon.token("*");
+        let (client, back) = counting_reconnects(at(&daemon.start_tcp()).token(token).name("me"));
         client
             .provide(Namespace::new("t").method(Hang::default().method("hang")))
             .await
@@ -132,13 +125,8 @@ fn a_revoked_token_ends_the_retrying() {
 #[test]
 fn a_refused_namespace_is_offered_again_after_the_next_loss() {
     scenario(async |daemon| {
-        let (token, back) = (daemon.token("*"), Counter::default());
-        let counter = back.clone();
-        let client = at(&daemon.start_tcp())
-            .token(token)
-            .on_reconnect(move || counter.add())
-            .build()
-            .unwrap();
+        let token = daemon.token("*");
+        let (client, back) = counting_reconnects(at(&daemon.start_tcp()).token(token));
         let namespace = Namespace::new("t").method(Hang::default().method("hang"));
         client.provide(namespace).await.unwrap();
         let store = daemon.home.join("data/rpcd/tokens.json");
@@ -217,13 +205,7 @@ fn wait_outlasts_a_missing_daemon_but_not_a_timeout_or_a_close() {
 fn a_withdrawn_namespace_is_not_restored() {
     scenario(async |daemon| {
         daemon.start();
-        let back = Counter::default();
-        let counter = back.clone();
-        let client = daemon
-            .builder()
-            .on_reconnect(move || counter.add())
-            .build()
-            .unwrap();
+        let (client, back) = counting_reconnects(daemon.builder());
         let namespace = Namespace::new("t").method(Hang::default().method("hang"));
         client.provide(namespace).await.unwrap();
         client.provide(Namespace::new("t")).await.unwrap();
