@@ -66,6 +66,10 @@ func install(t testing.TB, dir, pins string, fill func()) {
 	}
 }
 
+// cargoTarget is inside the checkout: Cargo goes by relative paths and file
+// times, so in a shared folder it would take another clone's build for ours.
+var cargoTarget = Path(".ci", "target")
+
 // Cargo returns a cargo command that runs in dir. All crates share one target
 // folder and one profile, so a common dependency is compiled once.
 // .ci/lint-polyglot uses the same settings.
@@ -73,7 +77,7 @@ func Cargo(t testing.TB, dir string, args ...string) *exec.Cmd {
 	t.Helper()
 	cmd := Command(dir, "cargo", args...)
 	cmd.Env = append(os.Environ(),
-		"CARGO_TARGET_DIR="+Cache(t, "cargo"), "CARGO_PROFILE_DEV_DEBUG=false", "CARGO_INCREMENTAL=0")
+		"CARGO_TARGET_DIR="+cargoTarget, "CARGO_PROFILE_DEV_DEBUG=false", "CARGO_INCREMENTAL=0")
 	return cmd
 }
 
@@ -82,5 +86,5 @@ func Cargo(t testing.TB, dir string, args ...string) *exec.Cmd {
 func CargoBuild(t testing.TB, dir, bin string) string {
 	t.Helper()
 	Run(t, Cargo(t, dir, "build", "--quiet", "--locked", "--bin", bin))
-	return filepath.Join(Cache(t, "cargo"), "debug", bin)
+	return filepath.Join(cargoTarget, "debug", bin)
 }
