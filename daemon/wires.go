@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/rpcd/rpcd/internal/atomicfile"
@@ -72,15 +73,21 @@ func (d *Daemon) listenIRPC() (err error) {
 	return nil
 }
 
+// standardLog is held during a capture: two that overlapped would each put back
+// the other's writer.
+var standardLog sync.Mutex
+
 // captureStandardLog makes what package log prints a warning in the daemon's
 // log. That is where quic-go reports UDP buffers that are smaller than it wants.
 func (d *Daemon) captureStandardLog() (restore func()) {
+	standardLog.Lock()
 	out, flags := log.Writer(), log.Flags()
 	log.SetOutput(slog.NewLogLogger(d.log.With("wire", "irpc").Handler(), slog.LevelWarn).Writer())
 	log.SetFlags(0)
 	return func() {
 		log.SetOutput(out)
 		log.SetFlags(flags)
+		standardLog.Unlock()
 	}
 }
 
